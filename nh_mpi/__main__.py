@@ -1,0 +1,3 @@
+from nh_mpi.cli.main import run_program
+
+run_program()

@@ -1,0 +1,1 @@
+"""From points to science: certify, connect, export, plot."""

@@ -1,0 +1,182 @@
+"""The verdict on every row of a result."""
+
+import enum
+from typing import Any
+
+import numpy as np
+
+from nh_mpi.analysis.distinctness import errors_of, invariants, may_coincide, suspect_pairs
+from nh_mpi.compiled.arrays import Doubles, Ints
+from nh_mpi.problems.contract import Evaluator, Model
+from nh_mpi.report import counted
+from nh_mpi.searching.points import SINGULAR
+from nh_mpi.storage.holdings import Holdings
+from nh_mpi.storage.layout import CERTIFIED, VERDICTS, Subject
+
+DISTANCES, RADII = "certificates/distance", "certificates/radius"
+_RESIDUAL_LIMIT = 1e-6  # in the search's scaled units
+
+
+class Verdict(enum.IntEnum):
+    """The numbers are part of the file format."""
+
+    unchecked = 0
+    certified = CERTIFIED
+    singular = 2
+    linear = 3
+    no_root = 4
+    not_proved = 5
+    wrong_index = 6
+    wrong_energy = 7
+    duplicate = 8
+    small_residual = 9
+    large_residual = 10
+    no_function = 11
+
+
+_EXPLANATIONS = {
+    "unchecked": "not reached before the stop; the same command goes on",
+    "singular": "singular, where the test cannot apply",
+    "linear": "linear clusters, whose five zero modes the test does not cover",
+    "no_root": "WRONG: Newton's method leads away from the stored coordinates",
+    "not_proved": "not proved even with 1,024 bits",
+    "wrong_index": "WRONG: a true root, but not of the stored index",
+    "wrong_energy": "WRONG: a true root, but not of the stored energy",
+    "duplicate": "WRONG, or not provably right: cannot be told from an earlier row under the symmetry",
+    "small_residual": "cannot be proved for Python code or a calculator; their residuals were computed again, and are small",
+    "large_residual": "WRONG: the residual, computed again, is large",
+    "no_function": "cannot be proved for Python code, and it is not at hand to check the residuals (pass problem=)",
+}
+
+
+class _Judge:
+    def __init__(self, subject: Subject, model: Model | None) -> None:
+        self.subject, self.scale, self.halted = subject, np.array(subject.space.scale), False
+        self.enclose = self.evaluator = None
+        if "samples" not in subject.identity:
+            from nh_mpi.analysis.enclosures import enclosure_of
+
+            self.enclose = enclosure_of(subject.identity)
+        if model and not self.enclose:
+            self.evaluator = Evaluator(model)
+
+    def halt(self) -> None:
+        self.halted = True
+
+    def check(self) -> None:
+        pass
+
+    def _by_residual(self, x: Doubles) -> Verdict:
+        if self.evaluator is None:
+            return Verdict.no_function
+        small = np.abs(self.evaluator.values(x)[1] * self.subject.weights).max() <= _RESIDUAL_LIMIT * (
+            1 + np.abs(x / self.scale).max()
+        )
+        return Verdict.small_residual if small else Verdict.large_residual
+
+    def _judge(self, record: Any) -> tuple[float, float, float]:
+        x, subject = record["x"] * self.scale, self.subject
+        if self.enclose is None:
+            return self._by_residual(x), np.nan, np.nan
+        from nh_mpi.analysis.krawczyk import NoRootNearby, is_linear, prove
+
+        if record["flags"] & SINGULAR:
+            return Verdict.singular, np.nan, np.nan
+        if subject.space.atoms and is_linear(x):
+            return Verdict.linear, np.nan, np.nan
+        try:
+            proof = prove(self.enclose, x, self.scale, bool(subject.space.atoms), subject.potential)
+        except NoRootNearby:
+            return Verdict.no_root, np.nan, np.nan
+        if proof is None or (subject.potential and proof.index < 0):
+            return Verdict.not_proved, np.nan, np.nan
+        verdict = Verdict.certified
+        if subject.potential and proof.index != record["index"]:
+            verdict = Verdict.wrong_index
+        elif subject.potential and not abs(proof.energy - record["energy"]) <= 1e-8 * (
+            abs(proof.energy) + self.scale[0] / subject.weights[0]
+        ):
+            verdict = Verdict.wrong_energy
+        return verdict, proof.distance, proof.radius
+
+    def perform(self, order: np.ndarray) -> Doubles:
+        """(k, 3): verdict, distance and radius."""
+        return np.array([self._judge(record) for record in order if not self.halted], float).reshape(-1, 3)
+
+
+class Certification:
+    verb = "checked"
+    hire = staticmethod(_Judge)
+
+    def __init__(self, holdings: Holdings, model: Model | None) -> None:
+        self.holdings, count = holdings, len(holdings.census)
+        self.verdicts, self.distances, self.radii = (
+            np.zeros(count, np.int8),
+            np.full(count, np.nan),
+            np.full(count, np.nan),
+        )
+        earlier = holdings.tables.get(VERDICTS, self.verdicts[:0])
+        if len(earlier) <= count and np.any(earlier == Verdict.unchecked):  # only a run that was cut short is resumed
+            for column, name in ((self.verdicts, VERDICTS), (self.distances, DISTANCES), (self.radii, RADII)):
+                column[: len(earlier)] = holdings.tables[name]
+        self.rows = np.flatnonzero(self.verdicts == Verdict.unchecked)
+        blocks = (block["x"] for block in holdings.blocks(0, count))
+        space, symmetry = holdings.subject.space, holdings.subject.symmetry
+        measures = [(invariants(x, space, symmetry), errors_of(x, np.ones(len(x)), space)) for x in blocks]
+        self.keys, self.extents = (np.concatenate([[], *(each[k] for each in measures)]) for k in (0, 1))
+
+    def receive(self, rows: Ints, answer: Doubles) -> None:
+        rows = rows[: len(answer)]
+        self.verdicts[rows], self.distances[rows], self.radii[rows] = answer.T
+
+    def _mark_duplicates(self) -> None:
+        subject, catalogue = self.holdings.subject, self.holdings.census.catalogue
+        proved = np.flatnonzero(np.isfinite(self.distances))
+        errors = (self.distances[proved] + 1e-12) * self.extents[proved]
+        for i, j in suspect_pairs(self.keys[proved], errors):
+            a, b = catalogue.take(proved[[i, j]])["x"] * subject.space.scale
+            if may_coincide(a, b, errors[i] + errors[j], subject.space, subject.symmetry):
+                self.verdicts[proved[j]] = Verdict.duplicate
+
+    def store(self) -> None:
+        self._mark_duplicates()
+        self.holdings.tables |= {
+            VERDICTS: self.verdicts.copy(),
+            DISTANCES: self.distances.copy(),
+            RADII: self.radii.copy(),
+        }
+
+    def facts(self) -> dict[str, Any]:
+        good = self.verdicts == Verdict.certified
+        groups = {each.name: np.flatnonzero(self.verdicts == each) for each in Verdict if each != Verdict.certified}
+        return {
+            "certified": int(good.sum()),
+            "uncertified": int((~good).sum()),
+            "reasons": {
+                name: {"count": len(rows), "first_rows": rows[:10].tolist()}
+                for name, rows in groups.items()
+                if len(rows)
+            },
+            "largest_distance": float(self.distances[good].max()) if good.any() else None,
+            "smallest_radius": float(self.radii[good].min()) if good.any() else None,
+            "index_proved": self.holdings.subject.potential and bool(good.any()),
+        }
+
+
+def describe_certification(facts: dict[str, Any]) -> str:
+    lines = [f"{facts['certified']:,} of {counted(facts['certified'] + facts['uncertified'], 'row')} certified"]
+    if facts["certified"]:
+        lines += [
+            "",
+            "Proved for each of them, with distances relative to scale + |x|:",
+            f"  a true root lies within {facts['largest_distance']:.1e} of the stored coordinates;",
+            f"  it is the only one in a box of radius {facts['smallest_radius']:.1e} or more (for a cluster, up to rigid motion);",
+            *["  it has the stored Morse index;"] * facts["index_proved"],
+            "  it is no symmetry copy of another certified row's root.",
+        ]
+    if facts["reasons"]:
+        lines += ["", "Not certified:"]
+    for name, group in facts["reasons"].items():
+        rows = ", ".join(map(str, group["first_rows"])) + ", ..." * (group["count"] > len(group["first_rows"]))
+        lines.append(f"  {group['count']:,} ({'row' if group['count'] == 1 else 'rows'} {rows}): {_EXPLANATIONS[name]}")
+    return "\n".join([*lines, "", "This does not prove that the set is complete."])

@@ -1,0 +1,61 @@
+"""Shows that rows are different points under the symmetry, given how far each true root can be from its row.
+
+It shares no code with the catalogue, so it also checks that. All bounds have a wide margin for rounding.
+"""
+
+import numpy as np
+from scipy.spatial.distance import pdist, squareform
+
+from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.problems.space import Space, act
+
+_ROUNDING = 1e-12
+
+
+def errors_of(x: Doubles, distances: Doubles, space: Space) -> Doubles:
+    """From relative distances to bounds on the error of any coordinate, in units of its scale."""
+    return (distances + _ROUNDING) * (1 + np.abs(x / space.scale).max(axis=1))
+
+
+def invariants(x: Doubles, space: Space, symmetry: bool) -> Doubles:
+    """A number for each row that is equal for all its copies, and moves by less than any coordinate's error."""
+    x = x / space.scale
+    if space.atoms:
+        return np.array([pdist(each.reshape(-1, 3)).mean() / 4 for each in x])
+    periods = space.periods / space.scale
+    sizes = np.abs(x - periods * np.round(x / np.where(periods, periods, 1.0)))
+    weights = np.random.default_rng(0).uniform(0.5, 1.0, space.n)
+    if symmetry and space.generators:
+        return sizes @ weights[(space.group >> 1).min(axis=0)] / space.n
+    return np.where(periods, sizes, x) @ weights / space.n
+
+
+def _cluster_profile(x: Doubles, species: tuple[int, ...]) -> Doubles:
+    """Sorted distances, and each element's sorted mean distances; sorting enlarges no error."""
+    distances = pdist(x.reshape(-1, 3))
+    weights = 1 / (1 + np.array(species))
+    means = squareform(distances) @ weights / len(species)
+    return np.concatenate(
+        [np.sort(distances), *(np.sort(means[np.equal(species, each)]) for each in sorted(set(species)))]
+    )
+
+
+def may_coincide(a: Doubles, b: Doubles, error: float, space: Space, symmetry: bool) -> bool:
+    a, b = a / space.scale, b / space.scale
+    if space.atoms:
+        return bool(np.abs(_cluster_profile(a, space.species) - _cluster_profile(b, space.species)).max() <= 4 * error)
+    periods, apart = space.periods / space.scale, act(space.group if symmetry else space.group[:1], a) - b
+    apart -= periods * np.round(apart / np.where(periods, periods, 1.0))
+    return bool(np.abs(apart).max(axis=1).min() <= error)
+
+
+def suspect_pairs(keys: Doubles, errors: Doubles) -> list[tuple[int, int]]:
+    """The pairs (i, j) with i < j whose invariants are not provably different."""
+    order = np.argsort(keys - errors)
+    low, high = (keys - errors)[order], (keys + errors)[order]
+    ends = np.searchsorted(low, high, side="right")
+    return [
+        (min(order[k], other), max(order[k], other))
+        for k in np.flatnonzero(ends > np.arange(len(keys)) + 1)
+        for other in order[k + 1 : ends[k]]
+    ]

@@ -1,0 +1,195 @@
+"""The overview and the contour map, and the choice among all kinds of plot."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from nh_mpi.analysis.disconnectivity import draw_disconnectivity
+from nh_mpi.analysis.figures import ACCENT, INK, THIRD, figure_format, new_figure, save_figure, say_empty
+from nh_mpi.analysis.gallery import draw_gallery
+from nh_mpi.analysis.row_work import model_of, require_model
+from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.errors import InputError
+from nh_mpi.problems.contract import Evaluator, Model
+from nh_mpi.problems.parameters import refuse_unknown
+from nh_mpi.problems.space import Space, act
+from nh_mpi.progress import Progress
+from nh_mpi.report import headline
+from nh_mpi.storage.snapshot import Snapshot
+
+_MOST_DOTS, _GRID = 3000, 161
+
+
+def _whole_ticks(axis: Any) -> None:
+    axis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+
+
+def _draw_counts(axes: Any, summary: dict[str, Any]) -> None:
+    distinct, copies = summary["by_index"], summary["total_by_index"]
+    if copies and copies != distinct:
+        axes.bar(range(len(copies)), copies, color="0.8", label="with copies")
+    axes.bar(range(len(distinct)), distinct, color=INK, label="distinct")
+    peak = max(copies or distinct)
+    if peak > 50:
+        axes.set(yscale="log", ylim=(0.6, peak * (peak**0.2 if copies and copies != distinct else 1.5)))
+    else:
+        _whole_ticks(axes.yaxis)
+    if copies and copies != distinct:
+        axes.legend(frameon=False, ncols=2, loc="upper center")
+    _whole_ticks(axes.xaxis)
+
+
+def _draw_energies(axes: Any, energy: Doubles, index: np.ndarray) -> None:
+    if len(energy) <= _MOST_DOTS:
+        axes.plot(
+            index,
+            energy,
+            "_",
+            color=INK,
+            alpha=1.0 if len(energy) < 200 else 0.5,
+            markersize=min(14, 150 / (1 + index.max())),
+        )
+    else:  # each index gets its own histogram, with its extremes marked
+        for k in np.unique(index):
+            levels = energy[index == k]
+            counts, edges = np.histogram(levels, 40)
+            width = 0.45 * counts / counts.max()
+            if len(levels) >= 100:
+                axes.fill_betweenx(
+                    (edges[1:] + edges[:-1]) / 2, k - width, k + width, color=INK, linewidth=0, alpha=0.7
+                )
+                levels = np.array([levels.min(), levels.max()])
+                axes.plot([k, k], levels, color=INK, linewidth=0.6)
+            axes.plot(np.full(len(levels), k), levels, "_", color=INK, markersize=min(10, 100 / (1 + index.max())))
+    axes.set_xlim(index.min() - 0.7, index.max() + 0.7)
+    _whole_ticks(axes.xaxis)
+
+
+def _draw_discoveries(axes: Any, snapshot: Snapshot) -> None:
+    summary, series = snapshot.summary, snapshot.note("history")["discoveries"]
+    axes.set(xlabel="search time (s)", ylabel="distinct points")
+    if not series or not snapshot.count:
+        say_empty(axes, "merged runs have no time line" if snapshot.count else "nothing found")
+        return
+    seconds, found, unseen = np.transpose(
+        [*series, [summary["search_seconds"], snapshot.count, summary["unseen_estimate"]]]
+    )
+    axes.fill_between(seconds, found, found + unseen, color=ACCENT, alpha=0.25, linewidth=0, label="estimated unseen")
+    axes.plot(seconds, found, color=INK, label="found")
+    axes.set(xscale="log", ylim=(0, 1.3 * min(found[-1] + unseen[-1], 4 * found[-1])))
+    _whole_ticks(axes.yaxis)
+    axes.legend(frameon=False, ncols=2, loc="upper center", columnspacing=1.0, handlelength=1.2)
+
+
+def _draw_overview(snapshot: Snapshot, _: Model | None) -> Any:
+    potential = snapshot.subject.potential
+    figure = new_figure(11 if potential else 8, 3.6, headline(snapshot.summary))
+    *left, right = figure.subplots(1, 2 + potential)
+    if potential:
+        left[0].set(xlabel="Morse index", ylabel="points")
+        left[1].set(xlabel="Morse index", ylabel="energy")
+    else:
+        left[0].set(xlabel="roots, from the least often hit", ylabel="starts that led there")
+    if not snapshot.count:
+        for axes in left:
+            say_empty(axes, "nothing found")
+    elif potential:
+        _draw_counts(left[0], snapshot.summary)
+        _draw_energies(left[1], snapshot.column("energy"), snapshot.column("index"))
+    else:
+        left[0].semilogy(
+            1 + np.arange(snapshot.count),
+            np.sort(snapshot.column("hits")),
+            ".",
+            color=INK,
+            rasterized=snapshot.count > _MOST_DOTS,
+        )
+        _whole_ticks(left[0].xaxis)
+    _draw_discoveries(right, snapshot)
+    return figure
+
+
+def _window(space: Space, x: Doubles) -> list[Doubles]:
+    """Grid lines over the ranges, or round the points where a range is open."""
+    lines = []
+    for i in range(2):
+        near = x[:, i] if len(x) else np.clip([0.0], space.lower[i], space.upper[i])
+        margin = 0.3 * np.ptp(near) or 2 * space.scale[i]
+        low = space.lower[i] if np.isfinite(space.lower[i]) else near.min() - margin
+        lines.append(np.linspace(low, space.upper[i] if np.isfinite(space.upper[i]) else near.max() + margin, _GRID))
+    return lines
+
+
+def _draw_contours(snapshot: Snapshot, given: Model | None) -> Any:
+    subject, space = snapshot.subject, snapshot.subject.space
+    if space.n != 2:
+        raise InputError(f"contours need two variables, and {subject.title} has {space.n}")
+    evaluator = Evaluator(require_model(model_of(subject, given), subject))
+    group = space.group if subject.symmetry else space.group[:1]
+    x = np.concatenate([np.empty((0, 2)), *(act(group, each) for each in snapshot.column("x"))])
+    for i in space.periodic:
+        x[:, i] = space.lower[i] + (x[:, i] - space.lower[i]) % space.periods[i]
+    across, up = _window(space, x)
+    values = np.ma.masked_invalid([[np.append(*evaluator.values(np.array([a, b]))) for a in across] for b in up])
+    figure = new_figure(6.6, 5.8, headline(snapshot.summary))
+    axes = figure.subplots()
+    style = {
+        "markeredgecolor": "black",
+        "markeredgewidth": 0.6,
+        "markersize": 8 if len(x) < 100 else 4 if len(x) < 2000 else 1.5,
+        "clip_on": False,
+        "rasterized": len(x) > _MOST_DOTS,
+    }
+    if subject.potential:
+        field, energy = values[..., 0], snapshot.column("energy")
+        # Walls rise without bound, so the colours end a little above the highest point.
+        top = (
+            min(field.max(), max(energy.max() + 0.5 * np.ptp(energy), np.median(field.compressed())))
+            if len(x)
+            else field.max()
+        )
+        levels = np.linspace(field.min(), max(top, np.nextafter(field.min(), np.inf) + 1e-12 * abs(top)), 25)
+        figure.colorbar(
+            axes.contourf(across, up, field, levels, cmap="viridis", extend="max"), label="energy", format="%.3g"
+        )
+        index = np.repeat(snapshot.column("index"), len(group))
+        for k, (marker, colour, label) in enumerate(
+            (("o", "white", "minimum"), ("X", ACCENT, "saddle"), ("^", "#F0E442", "maximum"))
+        ):
+            if np.any(index == k):
+                axes.plot(*x[index == k].T, marker, color=colour, label=label, **style)
+    else:
+        for k, colour in ((1, INK), (2, THIRD)):
+            if values[..., k].min() < 0 < values[..., k].max():
+                axes.contour(across, up, values[..., k], [0], colors=colour, linewidths=1.2)
+                axes.plot([], [], color=colour, label=f"equation {k}")
+        axes.plot(*x.T, "o", color=ACCENT, label="root" if len(x) else None, **style)
+    axes.set_xlabel(subject.names[0], parse_math=False)
+    axes.set_ylabel(subject.names[1], parse_math=False)
+    if axes.get_legend_handles_labels()[0]:
+        figure.legend(loc="outside lower center", ncols=3, frameon=False, markerscale=8 / style["markersize"])
+    return figure
+
+
+KINDS = {
+    "overview": _draw_overview,
+    "disconnectivity": draw_disconnectivity,
+    "contours": _draw_contours,
+    "gallery": draw_gallery,
+}
+
+
+def plot_file(
+    path: str | os.PathLike[str], out: str | os.PathLike[str] | None, kind: str, model: Model | None, progress: Progress
+) -> Any:
+    refuse_unknown("kind of plot", [kind.lower()], KINDS)
+    if out is not None:
+        figure_format(out)
+    with Snapshot(path) as snapshot:
+        progress.show(f"drawing {snapshot.count:,} points")
+        figure = KINDS[kind.lower()](snapshot, model)
+    if out is not None:
+        progress.show(f"writing {out}")
+        save_figure(figure, out)
+    return figure

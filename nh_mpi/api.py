@@ -1,0 +1,173 @@
+"""The public functions. Each is the counterpart of a command."""
+
+import os
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from nh_mpi.errors import InputError
+from nh_mpi.options import Options
+from nh_mpi.parallel.search_run import hire_tracer, lead_search
+from nh_mpi.parallel.team import Team, collective
+from nh_mpi.parallel.world import find_world
+from nh_mpi.problem import Problem
+from nh_mpi.problems.contract import Model
+from nh_mpi.progress import Progress
+from nh_mpi.result import Result
+from nh_mpi.storage.holdings import Holdings
+from nh_mpi.storage.summary import summarise
+
+_Path = str | os.PathLike[str]
+_Index = int | tuple[int, int] | str | None
+
+
+def _model(problem: Any) -> Model:
+    if hasattr(problem, "get_positions"):
+        return Problem.from_atoms(problem)._model
+    if not isinstance(problem, Problem):
+        raise InputError(
+            f"expected an nh_mpi.Problem, such as nh_mpi.lj(7) or Problem.from_file(...), not {problem!r:.60}"
+        )
+    return problem._model
+
+
+def _optional_model(problem: Problem | None) -> Model | None:
+    return None if problem is None else _model(problem)
+
+
+def _as_result(holdings: Holdings) -> Result:
+    subject, count, out = holdings.subject, len(holdings.census), holdings.options["out"]
+    columns = {
+        name: np.empty((count, subject.space.n) if name == "x" else count, kind)
+        for name, kind in subject.columns.items()
+    }
+    row = 0
+    for block in holdings.blocks(0, count):
+        for name, column in columns.items():
+            column[row : row + len(block["x"])] = block[name]
+        row += len(block["x"])
+    return Result(columns, holdings.tables, summarise(holdings) | ({"file": out} if out else {}))
+
+
+def search(
+    problem: Problem,
+    *,
+    out: _Path | None = None,
+    strategy: str | None = None,
+    no_symmetry: bool | None = None,
+    index: _Index = None,
+    starts: int | None = None,
+    stop_at: int | None = None,
+    wall_time: float | str | None = None,
+    checkpoint_every: float | str | None = None,
+    max_memory: int | str | None = None,
+    seed: int | None = None,
+    comm: Any = None,
+    progress: bool = True,
+) -> Result:
+    """Searches until the result is saturated or a limit is met. The options are those of `nh-mpi run`.
+
+    Without `out`, nothing is written. Times are seconds or text such as "10m"; `index` is K or (A, B), ends included.
+    Under mpiexec every rank of `comm` (by default, all) must call this, and each gets the result.
+    """
+    began, model = time.monotonic(), _model(problem)
+    given = {
+        "out": out,
+        "strategy": strategy,
+        "no_symmetry": no_symmetry,
+        "index": index,
+        "starts": starts,
+        "stop_at": stop_at,
+        "wall_time": wall_time,
+        "checkpoint_every": checkpoint_every,
+        "max_memory": max_memory,
+        "seed": seed,
+    }
+
+    def lead(team: Team) -> Result:
+        options = Options.read(getattr(problem, "_options", {}) | {k: v for k, v in given.items() if v is not None})
+        with Progress(progress) as display:
+            return lead_search(team, model, options, began, display, _as_result)
+
+    return collective(find_world() if comm is None else comm, lead, lambda briefing: hire_tracer(model, briefing))
+
+
+def merge(paths: Sequence[_Path], out: _Path, *, progress: bool = True) -> dict[str, Any]:
+    """Writes the union of result files of one problem, and returns its summary."""
+    from nh_mpi.storage.merging import merge_files
+
+    with Progress(progress) as display:
+        return merge_files(paths, out, display)
+
+
+def certify(
+    path: _Path,
+    *,
+    problem: Problem | None = None,
+    wall_time: float | str | None = None,
+    comm: Any = None,
+    progress: bool = True,
+) -> dict[str, Any]:
+    """Proves rows to be true, distinct roots, stores the verdicts, and returns what `--json` prints. Collective.
+
+    A Python function or calculator allows no proof; give it as `problem` to have the residuals checked again.
+    """
+    from nh_mpi.analysis.certifying import Certification
+    from nh_mpi.analysis.row_work import work_on_rows
+
+    return work_on_rows(Certification, path, _optional_model(problem), {"wall_time": wall_time}, comm, progress)
+
+
+def connect(
+    path: _Path,
+    *,
+    problem: Problem | None = None,
+    wall_time: float | str | None = None,
+    checkpoint_every: float | str | None = None,
+    comm: Any = None,
+    progress: bool = True,
+) -> dict[str, Any]:
+    """Finds and stores the two minima of each transition state, and returns what `--json` prints. Collective.
+
+    `problem` is needed only for a result of a Python function or calculator.
+    """
+    from nh_mpi.analysis.connecting import Connection
+    from nh_mpi.analysis.row_work import work_on_rows
+
+    options = {"wall_time": wall_time, "checkpoint_every": checkpoint_every}
+    return work_on_rows(Connection, path, _optional_model(problem), options, comm, progress)
+
+
+def export(
+    path: _Path,
+    out: _Path,
+    *,
+    format: str | None = None,
+    index: _Index = None,
+    energy: tuple[float | None, float | None] | str | None = None,
+    copies: bool = False,
+    problem: Problem | None = None,
+    progress: bool = True,
+) -> int:
+    """Writes "csv", "npz", "xyz" or "pathsample", by default after the ending of `out`. Returns the count."""
+    from nh_mpi.analysis.exporting import export_file
+
+    with Progress(progress) as display:
+        return export_file(path, out, format, index, energy, copies, _optional_model(problem), display)
+
+
+def plot(
+    path: _Path,
+    out: _Path | None = None,
+    *,
+    kind: str = "overview",
+    problem: Problem | None = None,
+    progress: bool = True,
+) -> Any:
+    """Draws "overview", "disconnectivity", "contours" or "gallery". Saves it if `out` is given; returns the figure."""
+    from nh_mpi.analysis.plotting import plot_file
+
+    with Progress(progress) as display:
+        return plot_file(path, out, kind, _optional_model(problem), display)

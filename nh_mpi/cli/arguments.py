@@ -1,0 +1,95 @@
+"""The command line's grammar. It imports nothing heavy, so that --help is immediate."""
+
+import argparse
+import dataclasses
+import re
+from typing import Any, NoReturn
+
+from nh_mpi import __version__
+from nh_mpi.errors import InputError
+from nh_mpi.options import Options
+
+COMMANDS = {
+    "run": "search a problem, or resume its search (the default command)",
+    "show": "print the summary of a result file, also while a run writes it",
+    "trace": "follow one curve: its crossings, and t against arc length",
+    "merge": "unite result files of one problem",
+    "certify": "prove points to be true, distinct roots",
+    "connect": "find the two minima that each transition state joins",
+    "export": "write CSV, NPZ, extended XYZ or a PATHSAMPLE database",
+    "plot": "draw a result as PNG, SVG or PDF",
+}
+_PROBLEM_HELP = """PROBLEM is a .toml problem file, a PHCpack file, file.py:name, or a built-in model:
+  phi4 [N=4 J=0.6 lambda=0.6 mu2=2]    lj [N=7]    muller-brown    griewank-osborne
+Without one, nh_mpi.toml in the current folder is used, or else phi4 N=4 J=0.6."""
+_RUN_EPILOG = """examples:
+  nh-mpi phi4 N=4 J=0.3
+  mpiexec -n 8 nh-mpi lj N=13 --index 0..1 --wall-time 10m
+
+other commands (see nh-mpi COMMAND --help):
+""" + "\n".join(f"  {name:9}{text}" for name, text in COMMANDS.items() if name != "run")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def _add_options(parser: argparse.ArgumentParser, names: tuple[str, ...] | None = None) -> None:
+    for field in dataclasses.fields(Options):
+        if names is None or field.name in names:
+            kind: Any = (
+                {"metavar": field.metadata["metavar"]} if field.metadata["metavar"] else {"action": "store_true"}
+            )
+            parser.add_argument("--" + field.name.replace("_", "-"), default=None, help=field.metadata["help"], **kind)
+
+
+def _parser(command: str) -> _Parser:
+    takes_problem = command in ("run", "trace")
+    parser = _Parser(
+        prog=f"nh-mpi {command}",
+        usage=f"nh-mpi {'[run]' if command == 'run' else command} [PROBLEM] [name=value ...] [options]"
+        if takes_problem
+        else None,
+        description=f"{COMMANDS[command][0].upper()}{COMMANDS[command][1:]}." + f"\n\n{_PROBLEM_HELP}" * takes_problem,
+        epilog=_RUN_EPILOG if command == "run" else None,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    if takes_problem:
+        add("words", nargs="*", help=argparse.SUPPRESS)
+    else:
+        add("file", metavar="FILE", nargs="+" if command == "merge" else None, help="result file")
+    if command == "run":
+        _add_options(parser)
+        add("--version", action="version", version=f"nh-mpi {__version__}")
+    elif command == "trace":
+        add("--start", metavar="X,Y,...", help="the point a (default: a random start)")
+        add("--seed", metavar="K", help="seed of the random start (default: a random one)")
+        add("--max-steps", metavar="K", help="in each direction (default: 200000)")
+        add("--out", metavar="FILE", help="write t against arc length: .csv, .png, .svg or .pdf")
+    elif command == "merge":
+        add("--out", metavar="FILE", required=True, help="a new file, or one of those to merge")
+    elif command in ("certify", "connect"):
+        _add_options(parser, ("wall_time", "checkpoint_every") if command == "connect" else ("wall_time",))
+    elif command == "export":
+        add("out", metavar="OUT", help="a file or, for pathsample, a folder")
+        add("--format", metavar="F", help="csv, npz, xyz or pathsample (default: after the ending of OUT)")
+        add("--index", metavar="K|A..B", help="only these Morse indices")
+        add("--energy", metavar="A..B", help="only these energies; an end may be left out")
+        add("--copies", action="store_true", help="write every copy under the finite group")
+    elif command == "plot":
+        add("out", metavar="OUT", help="a .png, .svg or .pdf file")
+        add("--kind", default="overview", metavar="K", help="overview (default), disconnectivity, contours or gallery")
+    if command not in ("export", "plot"):
+        add("--json", action="store_true", help="print one JSON object instead of text")
+    return parser
+
+
+def parse_arguments(words: list[str]) -> tuple[str, argparse.Namespace]:
+    command, words = (words[0], words[1:]) if words and words[0] in COMMANDS else ("run", list(words))
+    for k in range(len(words) - 1, 0, -1):  # argparse would take a value such as -44..-40 for an option
+        if words[k - 1].startswith("--") and "=" not in words[k - 1] and re.match(r"-([\d.]|inf)", words[k]):
+            words[k - 1 : k + 1] = [f"{words[k - 1]}={words[k]}"]
+    return command, _parser(command).parse_intermixed_args(words)

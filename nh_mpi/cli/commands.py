@@ -1,0 +1,121 @@
+"""Each command takes the parsed arguments and the communicator, and returns what to print."""
+
+import dataclasses
+import functools
+import json
+import logging
+import os
+from argparse import Namespace
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import nh_mpi
+from nh_mpi.errors import InputError
+from nh_mpi.options import Options
+from nh_mpi.progress import Progress
+from nh_mpi.report import counted, describe
+
+if TYPE_CHECKING:
+    from nh_mpi.problems.contract import Model
+
+DEFAULT_FILE = "nh_mpi.toml"
+
+
+def _output(arguments: Namespace, facts: dict[str, Any], as_text: Callable[[dict[str, Any]], str] = describe) -> str:
+    return json.dumps(facts) if arguments.json else as_text(facts)
+
+
+def _problem(words: list[str]) -> tuple["Model", dict[str, Any]]:
+    from nh_mpi.problems.loading import resolve
+
+    names, parameters = [], {}
+    for word in words:
+        key, equals, value = word.partition("=")
+        if not equals or not key.isidentifier() or os.path.isfile(word):
+            names.append(word)
+        elif key in parameters:
+            raise InputError(f"{key} is given twice")
+        else:
+            parameters[key] = value
+    if len(names) > 1:
+        resolve(names[0], {})
+        raise InputError(f"expected name=value after the problem, but found {names[1]!r}")
+    if names or os.path.exists(DEFAULT_FILE):
+        return resolve(names[0] if names else DEFAULT_FILE, parameters)
+    model, options = resolve("phi4", parameters)
+    logging.getLogger("nh_mpi").info("no problem given and no %s here, so running %s", DEFAULT_FILE, model.title)
+    return model, options
+
+
+def run(arguments: Namespace, comm: Any) -> str:
+    from nh_mpi.parallel.search_run import hire_tracer, lead_search
+    from nh_mpi.parallel.team import Team, collective
+    from nh_mpi.storage.summary import summarise
+
+    problem = functools.cache(lambda: _problem(arguments.words))
+
+    def lead(team: Team) -> str:
+        given = {
+            each.name: value
+            for each in dataclasses.fields(Options)
+            if (value := getattr(arguments, each.name)) is not None
+        }
+        Options.read(given)  # a mistake here should not wait for a formula to compile
+        model, from_file = problem()
+        from_file = dict(from_file)
+        arguments.json |= from_file.pop("json", False) is True
+        options = Options.read(from_file | given)
+        if options.out is None:
+            options = dataclasses.replace(options, out=model.stem + "-no-symmetry" * options.no_symmetry + ".h5")
+        with Progress(True) as progress:
+            summary = lead_search(team, model, options, nh_mpi._imported_at, progress, summarise)
+        return _output(arguments, summary | {"file": options.out})
+
+    return collective(comm, lead, lambda briefing: hire_tracer(problem()[0], briefing))
+
+
+def show(arguments: Namespace, _: Any) -> str:
+    from nh_mpi.storage.snapshot import Snapshot
+
+    with Snapshot(arguments.file) as snapshot:
+        return _output(arguments, snapshot.summary)
+
+
+def trace(arguments: Namespace, _: Any) -> str:
+    from nh_mpi.analysis.single_curve import describe_curve, save_curve, trace_curve
+
+    curve = trace_curve(_problem(arguments.words)[0], arguments.start, arguments.seed, arguments.max_steps)
+    if arguments.out:
+        save_curve(curve, arguments.out)
+    return _output(arguments, curve, describe_curve)
+
+
+def merge(arguments: Namespace, _: Any) -> str:
+    return _output(arguments, nh_mpi.merge(arguments.file, arguments.out))
+
+
+def certify(arguments: Namespace, comm: Any) -> str:
+    from nh_mpi.analysis.certifying import describe_certification
+
+    return _output(
+        arguments, nh_mpi.certify(arguments.file, wall_time=arguments.wall_time, comm=comm), describe_certification
+    )
+
+
+def connect(arguments: Namespace, comm: Any) -> str:
+    from nh_mpi.analysis.connecting import describe_connection
+
+    facts = nh_mpi.connect(
+        arguments.file, wall_time=arguments.wall_time, checkpoint_every=arguments.checkpoint_every, comm=comm
+    )
+    return _output(arguments, facts, describe_connection)
+
+
+def export(arguments: Namespace, _: Any) -> str:
+    filters = {name: getattr(arguments, name) for name in ("format", "index", "energy", "copies")}
+    return f"wrote {counted(nh_mpi.export(arguments.file, arguments.out, **filters), 'point')} to {arguments.out}"
+
+
+def plot(arguments: Namespace, _: Any) -> str:
+    nh_mpi.plot(arguments.file, arguments.out, kind=arguments.kind)
+    return f"wrote {arguments.out}"

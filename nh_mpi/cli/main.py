@@ -1,0 +1,82 @@
+"""The program: runs one command, and turns its errors into a message and an exit status."""
+
+import contextlib
+import gc
+import io
+import logging
+import os
+import sys
+import threading
+from typing import NoReturn
+
+from nh_mpi.cli.arguments import parse_arguments
+from nh_mpi.errors import InputError, RunError
+from nh_mpi.parallel import signals
+from nh_mpi.parallel.world import find_world, launcher_rank
+
+_COLLECTIVE = ("run", "certify", "connect")
+
+
+def _say(message: object) -> None:
+    with contextlib.suppress(OSError):
+        print(f"nh-mpi: {message}", file=sys.stderr, flush=True)
+
+
+def main(words: list[str]) -> int:
+    """Only rank 0 speaks or fails: a launcher that sees another rank fail may kill rank 0 before it has said why."""
+    first = launcher_rank() == 0
+    try:
+        with contextlib.redirect_stdout(sys.stdout if first else io.StringIO()):
+            command, arguments = parse_arguments(words)
+        with signals.caught() if command in _COLLECTIVE else contextlib.nullcontext():
+            comm = find_world() if command in _COLLECTIVE else None
+            first = first if comm is None else comm.rank == 0
+            if not first and comm is None:
+                return 0
+            if first:
+                handler = logging.StreamHandler()
+                handler.setFormatter(logging.Formatter("nh-mpi: %(message)s"))
+                logging.getLogger("nh_mpi").addHandler(handler)
+                logging.getLogger("nh_mpi").setLevel(logging.INFO)
+                logging.getLogger("nh_mpi").propagate = False
+            from nh_mpi.cli import commands
+
+            # What a user's function prints must not get into the JSON.
+            with contextlib.redirect_stdout(sys.stderr if getattr(arguments, "json", False) else sys.stdout):
+                text = getattr(commands, command)(arguments, comm)
+            if first:
+                print(text, flush=True)
+        return 0
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (InputError, RunError, KeyboardInterrupt, MemoryError, OSError) as error:
+        if not first:
+            return 0
+        _say(str(error) or ("out of memory" if isinstance(error, MemoryError) else "interrupted; no file was changed"))
+        return 2 if isinstance(error, InputError) else 0 if isinstance(error, KeyboardInterrupt) else 1
+
+
+def run_program() -> NoReturn:
+    # Our matrices are small, and each rank has one core. It must be said before NumPy is loaded.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    gc.set_threshold(50_000)  # loading numba makes many objects and little garbage
+    status = main(sys.argv[1:])
+    gc.freeze()
+    if any(thread.name == "nh_mpi hand" for thread in threading.enumerate()):
+        _leave_at_once(status)
+    sys.exit(status)
+
+
+def _leave_at_once(status: int) -> NoReturn:
+    """A thread is still loading, or stuck in a user's function. An ordinary exit would free its code under it."""
+    import atexit
+
+    atexit._run_exitfuncs()
+    if "mpi4py.MPI" in sys.modules:
+        sys.modules["mpi4py.MPI"].Finalize()
+    sys.stdout.flush()
+    os._exit(status)

@@ -1,0 +1,55 @@
+"""Random numbers in kernels (SplitMix64). A generator is one word, so every start can have its own."""
+
+import math
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.compiled.kernels import inlined, kernel
+from nh_mpi.compiled.structs import Struct
+
+
+class Chance(Struct):
+    state: int
+
+
+@inlined
+def scramble(word: int) -> int:
+    z = np.uint64(word)
+    z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.int64(z ^ (z >> np.uint64(31)))  # type: ignore[return-value]
+
+
+@kernel
+def reseed(chance: Chance, seed: int, stream: int) -> None:
+    chance.state = scramble(scramble(seed ^ 0x2545F4914F6CDD1D) ^ stream)
+
+
+@inlined
+def uniform(chance: Chance) -> float:
+    """In (0, 1)."""
+    chance.state = np.int64(np.uint64(chance.state) + np.uint64(0x9E3779B97F4A7C15))  # type: ignore[assignment]
+    return ((scramble(chance.state) & ((1 << 52) - 1)) + 0.5) / (1 << 52)
+
+
+@inlined
+def below(chance: Chance, count: int) -> int:
+    return int(uniform(chance) * count)
+
+
+@kernel
+def log_uniform(chance: Chance, low: float, high: float) -> float:
+    return low * math.exp(uniform(chance) * math.log(high / low))
+
+
+@kernel
+def bell(chance: Chance) -> float:
+    """Nearly normal, with unit variance, and far cheaper than a true normal."""
+    return 2.0 * (uniform(chance) + uniform(chance) + uniform(chance) - 1.5)
+
+
+@kernel
+def add_noise(chance: Chance, n: int, x: Doubles, size: float) -> None:
+    for i in range(n):
+        x[i] += size * bell(chance)

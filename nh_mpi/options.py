@@ -1,0 +1,137 @@
+"""The options of a run: their defaults, their help, and how they are read from text."""
+
+import dataclasses
+import math
+import os
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from nh_mpi.errors import InputError
+from nh_mpi.problems.parameters import real, refuse_unknown, shortened, whole
+
+STRATEGIES = ("auto", "random", "newton")
+ANY_INDEX = 1_000_000
+_LARGEST = 2**63 - 1
+_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)"
+
+
+def duration(name: str, value: Any) -> float:
+    """Seconds from a number, from 90s, 10m, 1h30m or 2d, or from SLURM's M:S, H:M:S, D-H, D-H:M and D-H:M:S."""
+    text, seconds = str(value).strip().lower(), math.nan
+    units = rf"({_NUMBER}) ?([smhd])(?:ec|in)? ?"
+    if len(text) > 40:
+        pass
+    elif re.fullmatch(rf"{_NUMBER}(e[+-]?\d+)?", text):
+        seconds = float(text)
+    elif re.fullmatch(f"(?:{units})+", text):
+        seconds = sum(float(number) * _SECONDS[unit] for number, unit in re.findall(units, text))
+    elif re.fullmatch(r"\d+-\d+(:\d+){0,2}", text):
+        seconds = sum(
+            int(part) * size for part, size in zip(re.split("[-:]", text), (86400, 3600, 60, 1), strict=False)
+        )
+    elif re.fullmatch(r"\d+(:\d+){1,2}", text):
+        seconds = sum(int(part) * 60**power for power, part in enumerate(reversed(text.split(":"))))
+    if not 0 < seconds < math.inf:
+        raise InputError(
+            f"{name} must be a time above zero, such as 90s, 10m, 2h or 1-12:00:00, not {shortened(value)}"
+        )
+    return float(seconds)
+
+
+def memory_size(name: str, value: Any) -> int:
+    match = re.fullmatch(rf"({_NUMBER}) ?(?:([kmgt])i?)?b?", str(value).strip().lower()[:40])
+    if not match or float(match[1]) == 0:
+        raise InputError(f"{name} must be a size such as 500M or 8G, not {shortened(value)}")
+    return int(float(match[1]) * 1024 ** " kmgt".index(match[2] or " "))
+
+
+def index_range(name: str, value: Any) -> tuple[int, int]:
+    """From K, "A..B", "A..", "..B", a pair or a range."""
+    if isinstance(value, range) and value:
+        value = value[0], value[-1]
+    ends = list(value) if isinstance(value, tuple | list) else str(value).strip().split("..")
+    try:
+        if not 1 <= len(ends) <= 2 or not any(end != "" for end in ends):
+            raise InputError
+        low = 0 if ends[0] == "" else whole(name, ends[0], 0, ANY_INDEX)
+        return low, ANY_INDEX if ends[-1] == "" else whole(name, ends[-1], low, ANY_INDEX)
+    except InputError:
+        raise InputError(f"{name} must be an index K or a range A..B with A ≤ B, not {shortened(value)}") from None
+
+
+def energy_range(name: str, value: Any) -> tuple[float, float]:
+    """From "A..B", "A..", "..B", or a pair in which None leaves a side open."""
+    ends = list(value) if isinstance(value, tuple | list) else str(value).strip().split("..")
+    if len(ends) == 2:
+        low, high = (
+            open_end if end in ("", None, open_end) else real(name, end)
+            for end, open_end in zip(ends, (-math.inf, math.inf), strict=True)
+        )
+        if low <= high:
+            return low, high
+    raise InputError(f"{name} must be a range A..B, A.. or ..B with A ≤ B, not {shortened(value)}")
+
+
+def _strategy(name: str, value: Any) -> str:
+    refuse_unknown(name, [str(value).lower()], STRATEGIES)
+    return str(value).lower()
+
+
+def _switch(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise InputError(f"{name} must be true or false, not {shortened(value)}")
+    return bool(value)
+
+
+def _path(name: str, value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in os.fspath(value):
+        raise InputError(f"{name} must be the name of a file, not {shortened(value)}")
+    return os.path.expanduser(value)
+
+
+def _count(least: int) -> Callable[[str, Any], int]:
+    return lambda name, value: whole(name, value, least, _LARGEST)
+
+
+def _option(default: Any, read: Callable[[str, Any], Any], metavar: str | None, text: str) -> Any:
+    return field(default=default, metadata={"read": read, "metavar": metavar, "help": text})
+
+
+@dataclass(frozen=True)
+class Options:
+    out: str | None = _option(
+        None, _path, "FILE", "result file (default: named after the problem); if it holds this problem, the run resumes"
+    )
+    strategy: str = _option(
+        "auto", _strategy, "NAME", "auto (default) adapts; random: curves from random starts; newton: Newton-Raphson"
+    )
+    no_symmetry: bool = _option(False, _switch, None, "store every copy under a finite group by itself")
+    index: tuple[int, int] | None = _option(None, index_range, "K|A..B", "search for, and keep, these Morse indices")
+    starts: int | None = _option(None, _count(1), "K", "stop when the file holds K finished starts, and no sooner")
+    stop_at: int | None = _option(None, _count(1), "K", "stop when the file holds at least K distinct points")
+    wall_time: float | None = _option(None, duration, "T", "end, saved, within T: 90s, 10m, 2h or 1-12:00:00")
+    checkpoint_every: float = _option(60.0, duration, "T", "the most work that a crash may lose (default: 60s)")
+    max_memory: int | None = _option(
+        None, memory_size, "SIZE", "stop, saved, before the master needs more, e.g. 8G (default: what is free)"
+    )
+    seed: int | None = _option(None, _count(0), "K", "seed of the starts (default: the file's, or else a random one)")
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> "Options":
+        """From users' values, in which None stands for the default."""
+        fields = {each.name: each for each in dataclasses.fields(cls)}
+        refuse_unknown("option", given, fields)
+        return cls(
+            **{
+                name: fields[name].metadata["read"](name.replace("_", "-"), value)
+                for name, value in given.items()
+                if value is not None
+            }
+        )
+
+    @property
+    def indices(self) -> tuple[int, int]:
+        return self.index or (0, ANY_INDEX)

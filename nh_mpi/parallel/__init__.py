@@ -1,0 +1,1 @@
+"""Master, workers, their messages, deadlines and signals."""

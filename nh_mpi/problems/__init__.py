@@ -1,0 +1,1 @@
+"""What is solved: one contract, the built-in models, symmetry, and users' problems."""

@@ -1,0 +1,90 @@
+"""All that the search knows of a problem."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Doubles, Ints
+from nh_mpi.compiled.kernels import caller, kernel
+from nh_mpi.compiled.vectors import padded, padded_copy, zeros
+from nh_mpi.problems.space import Space
+
+# What a caller wants of a routine. For SLOPES an estimate of the Jacobian will do, if the exact one is costly.
+VALUES, SLOPES, EXACT_SLOPES = 0, 1, 2
+
+call_routine = caller(float, int, Doubles, Doubles, Doubles, int, int)
+
+
+@dataclass
+class Routine:
+    """A C function `double evaluate(data, x, f, jacobian, stride, want)`, with memory of its own.
+
+    It fills f and returns the energy, or 0 without one. Unless it is asked for VALUES, it also writes every entry of
+    the Jacobian that can differ from zero, at [row * stride + column]; of a Hessian the upper triangle is enough.
+    """
+
+    address: int
+    data: int = 0
+    owned: Any = None  # keeps the code and its data alive
+    halt: Ints = field(default_factory=lambda: np.zeros(1, np.int64))  # set, it makes every kernel return at once
+    failure: Exception | None = None  # of a user's function; it cannot be raised through compiled code
+    calls: int = 0  # of a user's function
+
+    def fail(self, error: Exception) -> None:
+        self.failure, self.halt[0] = error, 1
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
+
+
+@dataclass(frozen=True)
+class Model:
+    title: str  # for people
+    stem: str  # of the result file's default name
+    identity: dict[str, Any]  # decides whether a result file holds this problem
+    space: Space
+    new_routine: Callable[[Space], Routine]  # takes `space`, whose scales may have been calibrated since
+    potential: bool  # F is the gradient of an energy
+    names: tuple[str, ...] = ()  # of the variables, or of a cluster's elements
+    # Bring the Jacobian in scaled coordinates near 1 (64 for a cluster). None asks for `calibrate`.
+    weights: tuple[float, ...] | None = None
+    first_rows: tuple[int, ...] | None = None  # for a sparse Hessian, the row of each column's first entry
+    index_sum: int | None = None  # of (-1)^index over all points, where it is known
+    exact_slopes: bool = True  # False for finite differences
+
+
+@kernel
+def _call(address: int, data: int, x: Doubles, f: Doubles, jacobian: Doubles, stride: int, want: int) -> float:
+    return call_routine(address, (data, x, f, jacobian, stride, want))
+
+
+class Evaluator:
+    """A model's values for Python code, in the user's own units."""
+
+    def __init__(self, model: Model) -> None:
+        self.n, self.potential = model.space.n, model.potential
+        self.routine = model.new_routine(model.space)
+
+    def _run(self, x: Doubles, jacobian: Doubles, want: int) -> tuple[float, Doubles]:
+        f = zeros(self.n)
+        energy = _call(self.routine.address, self.routine.data, padded_copy(x), f, jacobian, padded(self.n), want)
+        self.routine.check()
+        return energy, f[: self.n]
+
+    def values(self, x: Doubles) -> tuple[float, Doubles]:
+        """The energy and F."""
+        return self._run(x, zeros(0), VALUES)
+
+    def slopes(self, x: Doubles) -> tuple[Doubles, Doubles]:
+        """F and its Jacobian."""
+        memory = zeros(padded(self.n) ** 2)
+        _, f = self._run(x, memory, EXACT_SLOPES)
+        jacobian = memory.reshape(padded(self.n), -1)[: self.n, : self.n]
+        return f, mirrored(jacobian) if self.potential else jacobian
+
+
+def mirrored(upper: Doubles) -> Doubles:
+    return np.triu(upper) + np.triu(upper, 1).T

@@ -1,0 +1,184 @@
+"""Models from Python functions, with finite differences for the derivatives that are not given."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.errors import InputError
+from nh_mpi.problems.boxes import box_identity, box_space, check_symmetries, sample_points
+from nh_mpi.problems.callbacks import Evaluation, Halted, is_numerical, python_routine
+from nh_mpi.problems.contract import EXACT_SLOPES, VALUES, Evaluator, Model, Routine
+from nh_mpi.problems.parameters import labels, shortened, whole
+from nh_mpi.problems.space import Space
+
+Function = Callable[[Doubles], Any]
+
+
+def _guarded(function: Function, role: str, shape: tuple[int, ...], routine: Routine) -> Function:
+    """Counts calls, checks the result's shape, and turns numerical errors and complex values into NaN."""
+
+    def call(x: Doubles) -> Doubles:
+        if routine.halt[0]:
+            raise Halted
+        routine.calls += 1
+        try:
+            returned = function(x.copy())
+        except Exception as error:
+            if not is_numerical(error):
+                raise
+            return np.full(shape, math.nan)
+        try:
+            value = np.array(returned.toarray() if hasattr(returned, "toarray") else returned)
+            if value.dtype.kind not in "fiuc":
+                raise ValueError
+        except ValueError:
+            raise InputError(f"{role} must return numbers, not {shortened(returned)}") from None
+        if value.shape != shape:
+            if value.size != math.prod(shape):
+                raise InputError(f"{role} returned shape {value.shape}, but {len(x)} variable(s) need shape {shape}")
+            value = value.reshape(shape)
+        return np.where(value.imag == 0, value.real, math.nan) if value.dtype.kind == "c" else value
+
+    return call
+
+
+def _shifted(function: Function, x: Doubles, steps: Doubles) -> Doubles:
+    """The function at x + steps[i] along each axis i, with i as the last index."""
+    return np.array([function(point) for point in x + np.diag(steps)]).T
+
+
+def differences(function: Function, x: Doubles, centre: Doubles, steps: Doubles, central: bool) -> Doubles:
+    """One-sided where the function is undefined on the other side."""
+    steps = (x + steps) - x
+    ahead = (_shifted(function, x, steps) - centre[..., None]) / steps
+    if not central and np.isfinite(ahead).all():
+        return ahead
+    behind = (centre[..., None] - _shifted(function, x, -steps)) / steps
+    return np.where(np.isfinite(ahead), np.where(np.isfinite(behind), (ahead + behind) / 2, ahead), behind)
+
+
+def _gradient_of(potential: Function, scale: Doubles) -> Function:
+    def gradient(x: Doubles) -> Doubles:
+        """Fourth order: it decides where the roots are."""
+        steps = 3e-4 * np.maximum(scale, 0.1 * np.abs(x))
+        near, far = (_shifted(potential, x, k * steps) - _shifted(potential, x, -k * steps) for k in (1, 2))
+        return (8 * near - far) / (12 * steps)
+
+    return gradient
+
+
+def _evaluation(functions: dict[str, Function | None], space: Space, routine: Routine) -> Evaluation:
+    n, scale = space.n, np.array(space.scale)
+    shapes = {"potential": (), "function": (n,), "grad": (n,), "jac": (n, n), "hess": (n, n)}
+    given = {role: _guarded(each, role, shapes[role], routine) for role, each in functions.items() if each}
+    potential, slopes = given.get("potential"), given.get("jac") or given.get("hess")
+    values = given.get("function") or given.get("grad")
+    # Differences of a gradient that is itself a difference need longer steps.
+    rough, fine = (1e-7, 5e-6) if values else (1e-5, 1e-4)
+    values = values or _gradient_of(given["potential"], scale)
+
+    def evaluate(x: Doubles, want: int) -> tuple[float, Doubles, Doubles | None]:
+        energy, f = float(potential(x)) if potential else 0.0, values(x)
+        if want == VALUES:
+            return energy, f, None
+        if slopes:
+            return energy, f, slopes(x)
+        steps = (fine if want == EXACT_SLOPES else rough) * (0.5 * scale + np.abs(x))
+        jacobian = differences(values, x, f, steps, want == EXACT_SLOPES)
+        return energy, f, (jacobian + jacobian.T) / 2 if potential else jacobian
+
+    return evaluate
+
+
+def _disagreement(role: str, claimed: Doubles, primitive: Function, x: Doubles, scale: Doubles) -> str | None:
+    """Names an entry of a derivative that finite differences of every length contradict."""
+    centre, wrong, trials = primitive(x), np.array(True), []
+    for size in (1e-5, 1e-7, 1e-3, 1e-9):
+        steps = size * (scale + np.abs(x))
+        trials.append(np.atleast_2d(differences(primitive, x, centre, steps, central=True)))
+        noise = 1e-14 * np.abs(np.atleast_1d(centre))[:, None] / steps if size > 1e-6 else 0.0
+        allowed = 1e-4 * np.abs(trials[-1]) + 1e-7 * np.abs(trials[-1]).max(axis=1, keepdims=True) + noise
+        wrong = wrong & (np.abs(claimed - trials[-1]) > allowed)
+        if not wrong.any():
+            return None
+    row, column = np.argwhere(wrong)[0]
+    return (
+        f"{role}[{column if role == 'grad' else f'{row}, {column}'}] is {claimed[row, column]:.8g}, but finite "
+        f"differences give {trials[0][row, column]:.8g}, at x = {shortened(x.round(6).tolist())}"
+    )
+
+
+def _check_derivative(role: str, evaluator: Evaluator, space: Space) -> None:
+    """One point of three may disagree: it could lie beside a pole or a kink."""
+
+    def primitive(x: Doubles) -> Doubles:
+        return np.asarray(evaluator.values(x)[0 if role == "grad" else 1])
+
+    complaints = []
+    for x in sample_points(space, 3):
+        claimed = evaluator.values(x)[1][None] if role == "grad" else evaluator.slopes(x)[1]
+        complaints.append(_disagreement(role, claimed, primitive, x, np.array(space.scale)))
+    if complaints.count(None) < 2:
+        raise InputError(next(filter(None, complaints)))
+
+
+def _model(functions: dict[str, Function | None], space: Space, **fields: Any) -> Model:
+    return Model(
+        space=space,
+        new_routine=lambda scaled: python_routine(space.n, lambda routine: _evaluation(functions, scaled, routine)),
+        potential="potential" in functions,
+        names=tuple(f"x{i}" for i in range(space.n)),
+        exact_slopes=bool(functions.get("jac") or (functions.get("grad") and functions.get("hess"))),
+        **fields,
+    )
+
+
+def _generator(number: int, symmetry: Function, n: int) -> list[int]:
+    image = np.asarray(symmetry(np.arange(1.0, n + 1)) if callable(symmetry) else [], float)
+    if sorted(np.abs(image).ravel().tolist()) != list(range(1, n + 1)):
+        raise InputError(
+            f"symmetry {number} must be a function that permutes x and changes signs, such as lambda x: -x"
+        )
+    return [2 * (int(abs(value)) - 1) + int(value < 0) for value in image.ravel()]
+
+
+def function_model(
+    functions: dict[str, Function | None],
+    bounds: Any,
+    periodic: Sequence[int],
+    symmetries: Sequence[Function],
+    name: str | None,
+) -> Model:
+    """`functions` has the keys "function" and "jac", or "potential", "grad" and "hess", with the main one first."""
+    main, *_ = functions.values()
+    for role, function in functions.items():
+        if not callable(function) and (function is not None or function is main):
+            raise InputError(f"{role} must be a function, not {shortened(function)}")
+    if not hasattr(bounds, "__len__"):
+        raise InputError("bounds must have one (low, high) pair for each variable")
+    n = len(bounds)
+    space = box_space(
+        [f"x{i}" for i in range(n)],
+        bounds,
+        [whole("a periodic variable's number", i, 0, n - 1) for i in periodic],
+        [_generator(k, each, n) for k, each in enumerate(symmetries, 1)],
+    )
+    identity: dict[str, Any] = {"function": next(iter(functions))} | box_identity(space)
+    model = _model(
+        functions,
+        space,
+        identity=identity,
+        **labels(name or getattr(main, "__name__", "").strip("<>") or "function", {}),
+    )
+    # The function is known by its values, so a result resumes after an edit that changes nothing, and after no other.
+    evaluator = Evaluator(model)
+    samples = [evaluator.values(x) for x in sample_points(space, 4)]
+    identity["samples"] = [float(value) for energy, f in samples for value in ([energy] if model.potential else f)]
+    for role in ("jac", "grad", "hess"):
+        if functions.get(role):
+            _check_derivative(role, evaluator, space)
+    check_symmetries(model)
+    return model

@@ -1,0 +1,40 @@
+"""PHCpack's format: a count, polynomials that each end in a semicolon, and then any text."""
+
+import re
+from pathlib import Path
+
+from nh_mpi.errors import InputError
+from nh_mpi.problems.boxes import MAX_VARIABLES, box_space
+from nh_mpi.problems.contract import Model
+from nh_mpi.problems.formulas import MAX_CHARACTERS, names_in, parse
+from nh_mpi.problems.parameters import labels
+from nh_mpi.problems.symbolic import formula_model
+
+_HEADER = re.compile(r"\s*([0-9]{1,9})(?:[^\S\n]+([0-9]{1,9}))?[^\S\n]*\n")
+
+
+def is_phcpack(text: str) -> bool:
+    return bool(_HEADER.match(text))
+
+
+def read_phcpack(text: str, path: Path) -> Model:
+    header = _HEADER.match(text)
+    assert header
+    count, place, trees = int(header[1]), header.end(), []
+    if not 1 <= count <= MAX_VARIABLES:
+        raise InputError(f"{path}: the first line must give from 1 to {MAX_VARIABLES} polynomials, not {count:,}")
+    for number in range(1, count + 1):
+        end = text.find(";", place, MAX_CHARACTERS)
+        if end < 0 and len(text) > MAX_CHARACTERS:
+            raise InputError(f"{path}: polynomial {number} has no ; within the limit of {MAX_CHARACTERS:,} characters")
+        if end < 0:
+            raise InputError(f"{path}: the first line promises {count} polynomials, but only {number - 1} end in ;")
+        trees.append(parse(text, str(path), None, span=(place, end)))
+        if {"i", "I"} & set(names_in(trees[-1])):
+            raise InputError(f"{path}: polynomial {number} has a complex coefficient; nh_mpi solves real systems only")
+        place = end + 1
+    names = names_in(["sum", *trees])
+    if len(names) != count or int(header[2] or count) != count:
+        variables = len(names) if len(names) != count else header[2]
+        raise InputError(f"{path}: the system is not square: {count} polynomials in {variables} variables")
+    return formula_model(trees, names, box_space(names, [(None, None)] * count), False, **labels(path.stem, {}))

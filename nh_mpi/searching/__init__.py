@@ -1,0 +1,1 @@
+"""Which start comes next, the catalogue of distinct points, and when to stop."""

@@ -1,0 +1,167 @@
+"""A worker's sieve. It recognises the roots that the worker has met before, and judges and keeps the others."""
+
+import math
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Ints
+from nh_mpi.compiled.kernels import inlined, kernel
+from nh_mpi.compiled.structs import Struct, address_of, copy_words
+from nh_mpi.compiled.vectors import EPSILON, copy_exactly, largest
+from nh_mpi.problems.contract import VALUES
+from nh_mpi.problems.geometry import DISSOCIATED, clamp, connected
+from nh_mpi.problems.rigid import centre
+from nh_mpi.problems.symmetry import same, stabiliser_order
+from nh_mpi.searching.catalogue import Table, append, find, row_at, set_keys, tolerance
+from nh_mpi.searching.points import SINGULAR, SYMMETRIC, Point, point_at
+from nh_mpi.tracing.roots import Polisher, is_regular
+from nh_mpi.tracing.system import evaluate
+
+REJECTED, KNOWN, NEW, DOUBTFUL = range(4)
+MOST_DOUBTS = 64
+
+
+class Collector(Struct):
+    table: Table
+    polisher: Polisher
+    candidate: int  # the address of one record
+    least_index: int
+    most_index: int
+    # The start under way.
+    stamp: int
+    move: int
+    parent: int  # the address of its parent's record, or 0
+    # Rows with hits that the master has not heard of.
+    touched: Ints
+    touched_count: int
+    # Records for `doubts.Examiner`. SINGULAR marks those that are not known to be regular.
+    doubts: int
+    doubt_count: int
+
+
+@inlined
+def _hit(collector: Collector, row: int, stamp: int, move: int) -> None:
+    """Counts a point once for each start, so that the counts tell how easy it is to find."""
+    point = row_at(collector.table, row)
+    if point.stamp != stamp:
+        if point.hits == 0:
+            collector.touched[collector.touched_count] = row
+            collector.touched_count += 1
+        point.hits, point.stamp, point.move = point.hits + 1, stamp, move
+
+
+@kernel
+def _recognise(collector: Collector, point: Point) -> bool:
+    row = find(collector.table, point)
+    if row >= 0:
+        _hit(collector, row, point.stamp, point.move)
+    return row >= 0
+
+
+@kernel
+def keep(collector: Collector, address: int) -> int:
+    """Takes in a record whose radius, index and flags are settled."""
+    point, system = point_at(address), collector.polisher.system
+    geometry, x = system.geometry, collector.polisher.x
+    if system.potential and not collector.least_index <= point.index <= collector.most_index:
+        return REJECTED
+    if clamp(geometry, point.x) > 1e-12 + 2.0 * point.radius:
+        return REJECTED
+    if geometry.atoms and not connected(geometry, point.x, 1.6 if point.flags & SINGULAR else DISSOCIATED):
+        return REJECTED
+    set_keys(geometry, point)
+    if _recognise(collector, point):
+        return KNOWN
+    copy_exactly(system.n, x, point.x)
+    system.held = 0
+    if not evaluate(system, x, VALUES) or system.halt[0]:
+        return REJECTED
+    point.energy, point.residual = system.energy if system.potential else math.nan, 0.0
+    for i in range(system.n):
+        point.residual = max(point.residual, abs(system.f[i] / system.weight[i]))
+    order = stabiliser_order(geometry, point.x, tolerance(2.0 * point.radius))
+    point.copies = max(1, geometry.identified // order)
+    point.flags |= SYMMETRIC if order > 1 else 0
+    stamp, point.stamp, point.hits, point.link = point.stamp, -1, 0, -1
+    _hit(collector, append(collector.table, point), stamp, point.move)
+    return NEW
+
+
+@kernel
+def _defer(collector: Collector, point: Point) -> int:
+    words = collector.table.words
+    copy_words(words, collector.doubts + 8 * words * collector.doubt_count, address_of(point))
+    collector.doubt_count += 1
+    return DOUBTFUL
+
+
+@kernel
+def collect(collector: Collector) -> int:
+    """Takes in the converged point in `polisher.x`."""
+    polisher, point = collector.polisher, point_at(collector.candidate)
+    system, geometry = polisher.system, polisher.system.geometry
+    if geometry.atoms:
+        centre(geometry.atoms, polisher.x, polisher.x)
+    copy_exactly(system.n, point.x, polisher.x)
+    if clamp(geometry, point.x) > 1e-2 or (geometry.atoms and not connected(geometry, point.x, DISSOCIATED)):
+        return REJECTED
+    if collector.parent:  # finding the way back to where a start began says nothing about how rare that point is
+        parent = point_at(collector.parent)
+        if abs(system.energy - parent.energy) <= 1e-6 * (1.0 + abs(parent.energy)) and same(
+            geometry, point.x, parent.x, tolerance(2.0 * parent.radius)
+        ):
+            return KNOWN
+    point.radius, point.flags, point.stamp, point.move = 0.0, 0, collector.stamp, collector.move
+    set_keys(geometry, point)
+    if _recognise(collector, point):
+        return KNOWN
+    copy_exactly(system.n, point.x, polisher.x)
+    if not is_regular(polisher):
+        if not largest(system.n, system.f) <= 1e-8 * min(system.size, 1e6):
+            return REJECTED
+        point.radius, point.flags = 1e-7, SINGULAR
+        return KNOWN if _recognise(collector, point) else _defer(collector, point)
+    point.radius, point.index = polisher.radius, system.index if system.potential else -1
+    # Without pivoting, rounding moves the eigenvalues by up to ε·growth²·size.
+    if system.potential and not 10.0 * EPSILON * system.growth**2 * system.size < polisher.softness:
+        return _defer(collector, point)
+    return keep(collector, address_of(point))
+
+
+@kernel
+def drain(collector: Collector, records: int, sent_rows: Ints, hits: Ints) -> int:
+    """Empties `touched`: whole records where the master's row is not known, else (row, hits, move). Counts records."""
+    table, sent, counted = collector.table, 0, 0
+    for k in range(collector.touched_count):
+        point = row_at(table, collector.touched[k])
+        if point.link < 0:
+            copy_words(table.words, records + 8 * table.words * sent, address_of(point))
+            sent_rows[sent] = collector.touched[k]
+            sent += 1
+        else:
+            hits[counted], hits[counted + 1], hits[counted + 2] = point.link, point.hits, point.move
+            counted += 3
+        point.hits = 0
+    collector.touched_count = 0
+    return sent
+
+
+@kernel
+def learn_rows(table: Table, own: Ints, masters: Ints, count: int) -> None:
+    for k in range(count):
+        row_at(table, own[k]).link = masters[k]
+
+
+def new_collector(
+    table: Table, polisher: Polisher, records: np.ndarray, indices: tuple[int, int], batch: int
+) -> Collector:
+    """`records` has room for one candidate and MOST_DOUBTS doubts; `batch` bounds the rows touched between drains."""
+    return Collector(
+        table=table,
+        polisher=polisher,
+        candidate=records.ctypes.data,
+        doubts=records[1:].ctypes.data,
+        least_index=indices[0],
+        most_index=indices[1],
+        touched=np.zeros(batch, np.int64),
+    )

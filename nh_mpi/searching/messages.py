@@ -1,0 +1,36 @@
+"""What the master and a worker tell each other during a search. Each order is answered by one report."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Doubles, Ints
+
+
+class Order(NamedTuple):
+    seconds: float  # report after this long
+    starts: list[tuple[int, int]]  # further ranges of start numbers; a worker keeps those that it has not reached
+    shares: Doubles  # of the time, by move
+    parents: np.ndarray  # records of known points to start from
+    rows: list[Ints]  # where the master put the records of this worker's earlier reports
+
+
+class Continuum(NamedTuple):
+    """A sample of a set of roots that is not isolated."""
+
+    x: list[float]  # scaled
+    energy: float
+    nullity: int
+    hits: int
+
+
+class Report(NamedTuple):
+    records: np.ndarray  # points that the worker does not know the master to have
+    hits: Ints  # (k, 3): the master's row, new hits, and the move of the last of them
+    continua: list[Continuum]
+    finished: list[tuple[int, int]]  # ranges of start numbers
+    seconds: Doubles  # by move
+    endings: Ints
+    steps: int
+    crossings: int
+    calls: int

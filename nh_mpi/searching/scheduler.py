@@ -1,0 +1,37 @@
+"""Shares the time between the moves by their recent yield."""
+
+import math
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.searching.history import History
+from nh_mpi.searching.moves import MOVES, NAMES
+
+EVEN_SHARE = 0.3  # of the time is split evenly, so that no move starves
+MEMORY = 0.1  # yields fade over this share of the effort so far
+
+
+class Scheduler:
+    def __init__(self, moves: list[int], history: History) -> None:
+        self._even = np.bincount(moves, minlength=MOVES) / len(moves)
+        self._rewards = np.array([history.recent_rewards.get(name, 0.0) for name in NAMES])
+        self._seconds = np.array([history.recent_seconds.get(name, 0.0) for name in NAMES])
+        self.shares = self._even
+        self.learn(np.zeros(MOVES), np.zeros(MOVES), history.effort.seconds, stuck=False)
+
+    def learn(self, rewards: Doubles, seconds: Doubles, effort: float, stuck: bool) -> None:
+        """When `stuck`, points are known to be missing that the favoured moves do not find."""
+        kept = math.exp(-seconds.sum() / (0.01 + MEMORY * effort))
+        self._rewards, self._seconds = kept * self._rewards + rewards, kept * self._seconds + seconds
+        total_rewards, total_seconds = self._rewards.sum(), self._seconds.sum()
+        if total_rewards > 1e-100 and total_seconds > 0:
+            # A little of the mean yield is mixed in, so that one lucky hit does not take over.
+            rates = (self._rewards / total_rewards + 0.01) / (self._seconds / total_seconds + 0.01)
+            weights = self._even * rates**3
+            even = 0.8 if stuck else EVEN_SHARE
+            self.shares = even * self._even + (1 - even) * weights / weights.sum()
+
+    def store(self, history: History) -> None:
+        history.recent_rewards = dict(zip(NAMES, self._rewards.tolist(), strict=True))
+        history.recent_seconds = dict(zip(NAMES, self._seconds.tolist(), strict=True))

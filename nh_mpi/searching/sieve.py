@@ -1,0 +1,68 @@
+"""A worker's collector with its memory, and the Python half of its work."""
+
+import time
+
+import numpy as np
+
+from nh_mpi.problems.contract import Model
+from nh_mpi.searching.catalogue import Catalogue
+from nh_mpi.searching.collector import MOST_DOUBTS, collect, drain, keep, new_collector
+from nh_mpi.searching.messages import Continuum
+from nh_mpi.searching.points import INDEX_UNCERTAIN, SINGULAR
+from nh_mpi.tracing.doubts import Examiner
+from nh_mpi.tracing.roots import new_polisher
+from nh_mpi.tracing.system import ROOT_GROWTH, new_system
+
+BATCH_BYTES = 4 << 20  # of points in one report
+
+
+class Sieve:
+    def __init__(self, model: Model, symmetry: bool, indices: tuple[int, int]) -> None:
+        self.routine, self.memory = model.new_routine(model.space), Catalogue(model.space, symmetry)
+        self.geometry = self.memory.table.geometry
+        self.polisher = new_polisher(new_system(model, self.routine, self.geometry, ROOT_GROWTH))
+        self.examiner = Examiner(self.polisher.system, model.exact_slopes)
+        self.batch = BATCH_BYTES // self.memory.dtype.itemsize
+        self.room = self.batch + 2 * MOST_DOUBTS
+        self.records = np.zeros(1 + MOST_DOUBTS, self.memory.dtype)
+        self.collector = new_collector(self.memory.table, self.polisher, self.records, indices, self.room)
+        self.memory.reserve(self.room)
+
+    def settle_doubts(self) -> list[tuple[int, float, Continuum | None]]:
+        """Keeps those that are isolated roots. Returns each one's move, its cost, and the continuum it lies on."""
+        outcomes = []
+        for k in range(1, 1 + self.collector.doubt_count):
+            record, began, continuum = self.records[k], time.perf_counter(), None
+            with np.errstate(all="ignore"):
+                if record["flags"] & SINGULAR:
+                    verdict = self.examiner.irregular(record["x"])
+                else:
+                    verdict = self.examiner.regular(record["x"], record["radius"])
+            if verdict and not self.routine.halt[0]:
+                if verdict.nullity:
+                    continuum = self._continuum(record["x"], verdict.energy, verdict.nullity)
+                else:
+                    record["radius"], record["index"] = verdict.radius, verdict.index
+                    record["flags"] = SINGULAR * verdict.singular | INDEX_UNCERTAIN * verdict.index_uncertain
+                    keep(self.collector, self.records[k:].ctypes.data)
+            outcomes.append((int(record["move"]), time.perf_counter() - began, continuum))
+        self.collector.doubt_count = 0
+        return outcomes
+
+    def judge(self) -> np.ndarray | None:
+        """The record, in an array of one, of the converged point in `polisher.x`; None if that is no isolated root."""
+        collector = self.collector
+        collector.stamp += 1
+        self.memory.reserve(1)
+        collect(collector)
+        self.settle_doubts()
+        records = np.empty(collector.touched_count, self.memory.dtype)
+        drain(collector, records.ctypes.data, np.empty(1, np.int64), np.empty(3, np.int64))
+        return records if len(records) else None
+
+    def _continuum(self, x: np.ndarray, energy: float, nullity: int) -> Continuum | None:
+        geometry = self.geometry
+        if geometry.atoms:  # only loose atoms or fragments give a cluster further zero modes over a distance
+            return None
+        inside = (geometry.period != 0) | ((geometry.lower <= x) & (x <= geometry.upper))
+        return Continuum(x.tolist(), energy, nullity, 1) if inside.all() else None

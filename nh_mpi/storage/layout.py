@@ -1,0 +1,97 @@
+"""What a result file holds, and how one is written. docs/result-file.md describes the format."""
+
+import json
+import zlib
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nh_mpi.problems.space import Space
+from nh_mpi.storage.durable import writing_hdf5
+
+FORMAT, FORMAT_VERSION = "nh_mpi", 1
+COLUMNS = {
+    "x": "f8",
+    "copies": "i8",
+    "residual": "f8",
+    "singular": "?",
+    "hits": "i8",
+    "radius": "f8",
+    "symmetric": "?",
+}
+POTENTIAL_COLUMNS = {"energy": "f8", "index": "i4", "index_uncertain": "?"}
+EDGES, VERDICTS = "network/edges", "certificates/verdict"
+CERTIFIED = 1  # among the verdicts
+_CHUNK_BYTES = 1 << 20
+
+Columns = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Subject:
+    """The problem, as far as a file can describe it."""
+
+    title: str
+    identity: dict[str, Any]
+    space: Space
+    weights: tuple[float, ...]
+    potential: bool
+    names: tuple[str, ...]
+    index_sum: int | None
+    symmetry: bool  # copies under the finite group share a row
+
+    @property
+    def columns(self) -> dict[str, str]:
+        return COLUMNS | (POTENTIAL_COLUMNS if self.potential else {})
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "Subject":
+        sequences = {name: tuple(fields[name]) for name in ("weights", "names")}
+        return cls(**fields | sequences | {"space": Space.from_json(fields["space"])})
+
+
+def parts_folder(path: Path) -> Path:
+    return path.with_name(path.name + ".parts")
+
+
+def part_path(path: Path, generation: str, number: int) -> Path:
+    """Parts extend the one version of the main file that has their generation."""
+    return parts_folder(path) / f"{generation}-{number:06d}.h5"
+
+
+def write_file(
+    path: Path, subject: Subject, notes: dict[str, str], count: int, blocks: Iterable[Columns], tables: Columns
+) -> None:
+    """Writes a main file or a part: `notes` are JSON texts for /run, and `tables` further datasets by path."""
+    with writing_hdf5(path) as file:
+        file.attrs["format"], file.attrs["format_version"] = FORMAT, FORMAT_VERSION
+        for name, text in notes.items():
+            file[f"run/{name}"] = np.bytes_(text.encode())
+            file[f"run/{name}"].attrs["crc32"] = zlib.crc32(text.encode())
+
+        def create(name: str, shape: tuple[int, ...], kind: Any) -> Any:
+            rows = min(shape[0], max(1, _CHUNK_BYTES // (8 * int(np.prod(shape[1:])))))
+            checked = {"chunks": (rows, *shape[1:]), "fletcher32": True} if rows else {}
+            return file.create_dataset(name, shape, kind, **checked)
+
+        datasets = {
+            name: create(f"points/{name}", (count, subject.space.n) if name == "x" else (count,), kind)
+            for name, kind in subject.columns.items()
+        }
+        row = 0
+        for block in blocks:
+            for name, dataset in datasets.items():
+                dataset[row : row + len(block["x"])] = block[name]
+            row += len(block["x"])
+        for name, table in tables.items():
+            create(name, table.shape, table.dtype)[...] = table
+
+
+def as_notes(**values: Any) -> dict[str, str]:
+    return {name: json.dumps(value) for name, value in values.items()}

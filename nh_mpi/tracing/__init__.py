@@ -1,0 +1,1 @@
+"""The numerics of one curve and one root. They know nothing of models, MPI or files."""

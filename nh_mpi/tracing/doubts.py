@@ -1,0 +1,152 @@
+"""The verdict on a point that the compiled test could not settle. This is rare, so it can afford an SVD."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.compiled.vectors import EPSILON, padded_copy
+from nh_mpi.problems.contract import EXACT_SLOPES, VALUES, mirrored
+from nh_mpi.tracing.system import System, evaluate, hold
+
+LEAST_SINGULAR_RADIUS = 1e-7
+# A set is not isolated if there are other roots at each of these distances.
+_CONTINUUM_DISTANCES = (3e-2, 3e-3)
+
+
+class Verdict(NamedTuple):
+    energy: float
+    radius: float = 0.0
+    singular: bool = False
+    index: int = -1
+    index_uncertain: bool = False
+    nullity: int = 0  # of the Jacobian, on a set that is not isolated; otherwise zero
+
+
+class Examiner:
+    def __init__(self, system: System, exact_slopes: bool) -> None:
+        self.system, self.n, self.exact_slopes = system, system.n, exact_slopes
+        self.directions = np.random.default_rng(0).normal(size=(8, self.n))
+        self.directions /= np.linalg.norm(self.directions, axis=1, keepdims=True)
+
+    def _values(self, x: Doubles, want: int = VALUES) -> Doubles:
+        finite = evaluate(self.system, padded_copy(x), want)
+        return self.system.f[: self.n].copy() if finite else np.full(self.n, np.nan)
+
+    def _slopes(self, x: Doubles) -> tuple[Doubles, Doubles]:
+        f = self._values(x, EXACT_SLOPES)
+        jacobian = self.system.jacobian.reshape(self.system.m, -1)[: self.n, : self.n]
+        jacobian = np.nan_to_num(jacobian, nan=0.0, posinf=0.0, neginf=0.0)
+        return f, mirrored(jacobian) if self.system.potential else jacobian
+
+    def _variation(self, x: Doubles, f: Doubles, distance: float) -> Doubles:
+        """How much each equation changes within this relative distance of x."""
+        shifts = distance * (1 + np.abs(x)) * np.concatenate([self.directions[:4], -self.directions[:4]])
+        return np.nan_to_num(np.fmax.reduce([np.abs(self._values(x + shift) - f) for shift in shifts]))
+
+    def _noise(self, x: Doubles, f: Doubles) -> Doubles:
+        """The size below which each equation cannot be told from zero."""
+        noise = 2 * self._variation(x, f, 8 * EPSILON * np.sqrt(self.n))
+        if np.all(np.abs(f) <= noise):
+            return noise
+        # Terms that cancel leave a noise that changes only over longer distances, or that hides from differences.
+        return np.maximum(noise, np.minimum(self._variation(x, f, 1e-6), 4 * EPSILON if self.exact_slopes else 1e-10))
+
+    def _is_root(self, x: Doubles) -> bool:
+        f = self._values(x)
+        return bool(np.all(np.abs(f) <= self._noise(x, f)))
+
+    def _settle(self, x: Doubles, iterations: int) -> Doubles:
+        """Gauss-Newton steps of least length, which do not slide along a set of roots."""
+        best, least, failures = x, np.inf, 0
+        for _ in range(iterations):
+            f, jacobian = self._slopes(x)
+            residual = np.abs(f).max()
+            failures = 0 if residual < 0.9 * least else failures + 1
+            if residual < least:
+                best, least = x, residual
+            if failures == 3 or not 0 < residual < np.inf:
+                break
+            x = x - np.linalg.lstsq(jacobian, f, rcond=1e-12 if self.exact_slopes else 1e-7)[0]
+        return best
+
+    def _on_continuum(self, x: Doubles, soft: Doubles) -> bool:
+        extent = 1 + np.abs(x).max()
+        mixed = self.directions[0] @ soft.T @ soft
+        for direction in (mixed / np.linalg.norm(mixed), -soft[-1]):
+            for distance in _CONTINUUM_DISTANCES:
+                other = self._settle(x + distance * extent * direction, 60)
+                if not (0.1 < np.linalg.norm(other - x) / (distance * extent) < 3 and self._is_root(other)):
+                    break
+            else:
+                return True
+        return False
+
+    def _valley(self, x: Doubles, shift: Doubles, stiff_inverse: Doubles) -> Doubles:
+        """x + shift, relaxed in the directions in which J is far from singular."""
+        x = x + shift
+        for _ in range(3):
+            x = x - stiff_inverse @ np.nan_to_num(self._values(x))
+        return x
+
+    def _blur(self, x: Doubles, soft: Doubles, left: Doubles, stiff_inverse: Doubles) -> float:
+        """The relative distance along the soft directions at which F rises clear of its noise."""
+        f, extent = self._values(x), 1 + np.abs(x).max()
+        jitter = [
+            left @ self._values(self._valley(x, 1e-13 * extent * each, stiff_inverse)) for each in self.directions
+        ]
+        floor = 4 * np.fmax.reduce(np.linalg.norm([left @ f, *jitter], axis=1))
+        distance = 1e-9
+        for direction in (*soft[-4:], *-soft[-4:]):
+            while distance < 1e-2:
+                there = self._valley(x, distance * extent * direction, stiff_inverse)
+                if not np.linalg.norm(left @ self._values(there)) <= floor:
+                    break
+                distance *= 2
+        return distance
+
+    def _index(self, jacobian: Doubles, margin: float) -> tuple[int, bool]:
+        """The number of eigenvalues below -margin, and whether any lie within it."""
+        if not self.system.potential:
+            return -1, False
+        eigenvalues = np.linalg.eigvalsh(jacobian)
+        margin = max(margin, (16 * EPSILON if self.exact_slopes else 1e-8) * np.abs(eigenvalues).max())
+        return int(np.sum(eigenvalues < -margin)), bool(np.any(np.abs(eigenvalues) <= margin))
+
+    def regular(self, x: Doubles, radius: float) -> Verdict:
+        """For a simple root whose index the factorisation could not vouch for."""
+        hold(self.system, padded_copy(x))
+        index, uncertain = self._index(self._slopes(x)[1], 0.0)
+        return Verdict(self.system.energy, radius, False, index, uncertain)
+
+    def irregular(self, x: Doubles) -> Verdict | None:
+        """For a multiple root, a very soft one, or one of a continuum. None if x is no root."""
+        hold(self.system, padded_copy(x))
+        f, jacobian = self._slopes(x)
+        energy, extent = self.system.energy, 1 + np.abs(x).max()
+        if not self._is_root(x) or self._underflows(x, f):
+            return None
+        left, sizes, right = np.linalg.svd(jacobian)
+        reference = max(sizes[0], np.abs(self._slopes(x + 1e-2 * extent * self.directions[0])[1]).max())
+        stiff = min(int(np.sum(sizes > 1e-6 * reference)), self.n - 1)
+        soft, stiff_inverse = right[stiff:], right[:stiff].T / sizes[:stiff] @ left[:, :stiff].T
+        if self._on_continuum(x, soft):
+            return Verdict(energy, nullity=len(soft))
+        radius = self._blur(x, soft, left[:, stiff:].T, stiff_inverse)
+        # The root is simple after all if the least singular value is steady wherever the root could be.
+        shifts = (sense * 4 * max(radius, 1e-8) * extent * soft[-1] for sense in (1, -1))
+        nearby = [self._slopes(self._valley(x, shift, stiff_inverse))[1] for shift in shifts]
+        drift = max(np.linalg.norm(left[:, stiff:].T @ (each - jacobian) @ soft.T, 2) for each in nearby)
+        singular = not (self.exact_slopes and sizes[-1] > 2 * drift + 16 * EPSILON * reference)
+        index, uncertain = self._index(jacobian, 2 * float(drift))
+        least = LEAST_SINGULAR_RADIUS if self.exact_slopes else 100 * LEAST_SINGULAR_RADIUS
+        radius = max(radius, least) if singular else radius
+        return Verdict(energy, radius, singular, index, self.system.potential and (uncertain or singular))
+
+    def _underflows(self, x: Doubles, f: Doubles) -> bool:
+        """Whether an equation is zero all around x only because it has sunk below rounding, as on a decaying tail."""
+        flat = self._variation(x, f, 2e-2) < 1e-290
+        if not flat.any():
+            return False
+        elsewhere = [np.abs(self._values(size * each)) for size in (0.03, 0.3, 3.0) for each in self.directions]
+        return bool(np.any(np.nan_to_num(elsewhere)[:, flat] > 0))

@@ -1,0 +1,183 @@
+"""A model as the numerics see it: scaled, with a cluster's rigid motions held, and with its Jacobian factorised.
+
+A cluster keeps all 3N coordinates. A stiff spring on the six rigid motions of a nearby anchor structure leaves 3N-6 of
+them free. It changes neither the roots nor their indices, and unlike fixing three atoms it has no bad directions.
+"""
+
+import math
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Doubles, Ints
+from nh_mpi.compiled.kernels import inlined, kernel
+from nh_mpi.compiled.quads import load, splat, store
+from nh_mpi.compiled.structs import Struct, offset
+from nh_mpi.compiled.vectors import combine, copy, dot, padded, padded_copy, zeros
+from nh_mpi.problems.contract import VALUES, Model, Routine, call_routine
+from nh_mpi.problems.geometry import Geometry
+from nh_mpi.problems.pairs import STIFFNESS
+from nh_mpi.problems.rigid import rigid_modes
+from nh_mpi.tracing.general import GeneralFactor, factor_general, new_general_factor, solve_general
+from nh_mpi.tracing.symmetric import SymmetricFactor, factor_symmetric, new_symmetric_factor, solve_symmetric
+
+# A curve's step is checked afterwards, so its factorisation may be rougher than a root's.
+CURVE_GROWTH, ROOT_GROWTH = 1e9, 1e6
+
+
+class System(Struct):
+    n: int
+    m: int
+    stride: int
+    geometry: Geometry
+    routine: int
+    data: int
+    halt: Ints
+    potential: bool
+    rescaled: bool
+    scale: Doubles
+    weight: Doubles
+    spare: Doubles
+    # The latest evaluation.
+    energy: float
+    f: Doubles
+    jacobian: Doubles  # (m, stride)
+    # The spring on a cluster's rigid motions.
+    held: int
+    anchor: Doubles
+    modes: Doubles  # (6, m)
+    spring: Doubles  # (m, stride) its Hessian
+    # The latest factorisation.
+    symmetric: SymmetricFactor
+    general: GeneralFactor
+    pivoted: bool
+    size: float  # one more than the largest diagonal entry
+    growth: float  # of the entries during the symmetric factorisation
+    growth_limit: float  # beyond it, pivot
+    sign: float  # of the determinant
+    index: int  # negative eigenvalues, for a potential
+
+
+def new_system(model: Model, routine: Routine, geometry: Geometry, growth_limit: float) -> System:
+    n, m = model.space.n, padded(model.space.n)
+    stride = m + 4 * (m % 32 == 0)  # rows a large power of two apart would compete for the same cache sets
+    scale, weight = np.array(model.space.scale), np.array(model.weights)
+    jacobian = zeros(m * stride)
+    jacobian[np.arange(n, m) * (stride + 1)] = 1.0
+    return System(
+        n=n,
+        m=m,
+        stride=stride,
+        geometry=geometry,
+        routine=routine.address,
+        data=routine.data,
+        halt=routine.halt,
+        potential=model.potential,
+        rescaled=np.any(scale != 1) or np.any(weight != 1),
+        scale=padded_copy(scale),
+        weight=padded_copy(weight),
+        spare=zeros(n),
+        f=zeros(n),
+        jacobian=jacobian,
+        anchor=zeros(n),
+        modes=zeros(6 * m),
+        spring=zeros(m * stride),
+        symmetric=new_symmetric_factor(n, None if model.first_rows is None else np.array(model.first_rows)),
+        general=new_general_factor(n),
+        growth_limit=growth_limit,
+    )
+
+
+@kernel
+def hold(system: System, x: Doubles) -> None:
+    """Anchors a cluster's position and orientation at x."""
+    if system.geometry.atoms == 0:
+        return
+    m, modes = system.m, system.modes
+    copy(m, system.anchor, x)
+    system.held = rigid_modes(system.geometry, x, modes)
+    for i in range(system.n):
+        for j in range(i & ~3, m, 4):
+            entries = splat(0.0)
+            for k in range(6):
+                entries += splat(modes[k * m + i]) * load(modes, k * m + j)
+            store(system.spring, i * system.stride + j, splat(STIFFNESS) * entries)
+
+
+@kernel
+def _call_rescaled(system: System, x: Doubles, want: int) -> float:
+    m, f, jacobian = system.m, system.f, system.jacobian
+    for j in range(0, m, 4):
+        store(system.spare, j, load(x, j) * load(system.scale, j))
+    energy = call_routine(system.routine, (system.data, system.spare, f, jacobian, system.stride, want))
+    for j in range(0, m, 4):
+        store(f, j, load(f, j) * load(system.weight, j))
+    for i in range(system.n if want != VALUES else 0):
+        for j in range(0, m, 4):
+            at = i * system.stride + j
+            store(jacobian, at, load(jacobian, at) * load(system.scale, j) * splat(system.weight[i]))
+    return energy
+
+
+@kernel
+def _add_spring(system: System, x: Doubles, want: int) -> None:
+    m, f, shift = system.m, system.f, system.spare
+    combine(m, shift, x, -1.0, system.anchor)
+    for k in range(system.held):
+        mode = offset(system.modes, k * m)
+        combine(m, f, f, STIFFNESS * dot(m, mode, shift), mode)
+    for i in range(system.n if want != VALUES else 0):
+        at = i * system.stride + (i & ~3)
+        row = offset(system.jacobian, at)
+        combine(m - (i & ~3), row, row, 1.0, offset(system.spring, at))
+
+
+@kernel
+def evaluate(system: System, x: Doubles, want: int) -> bool:
+    """Fills `energy`, `f` and, if wanted, `jacobian`. False where F is not finite."""
+    if system.rescaled:
+        system.energy = _call_rescaled(system, x, want)
+    else:
+        system.energy = call_routine(system.routine, (system.data, x, system.f, system.jacobian, system.stride, want))
+    if system.held:
+        _add_spring(system, x, want)
+    return dot(system.m, system.f, system.f) < math.inf and abs(system.energy) < math.inf
+
+
+@inlined
+def slope_entry(system: System, i: int, j: int) -> float:
+    return system.jacobian[j * system.stride + i if system.potential and j < i else i * system.stride + j]
+
+
+@kernel
+def factorise(system: System) -> None:
+    """Factorises the latest Jacobian."""
+    n, m, general = system.n, system.m, system.general
+    size = 0.0
+    for i in range(n):
+        size = max(size, abs(system.jacobian[i * system.stride + i]))
+    system.size = 1.0 + size
+    if system.potential:
+        factor_symmetric(system.symmetric, system.jacobian, system.stride)
+        system.index = system.symmetric.negatives
+        system.sign = 1.0 - 2.0 * (system.index & 1)
+        system.growth = math.sqrt(system.symmetric.largest_inverse) * system.size
+        system.pivoted = not system.growth <= system.growth_limit
+        if not system.pivoted:
+            return
+        for i in range(n):
+            for j in range(n):
+                general.work[i * m + j] = slope_entry(system, i, j)
+    else:
+        for i in range(n):
+            copy(m, offset(general.work, i * m), offset(system.jacobian, i * system.stride))
+    factor_general(general)
+    system.pivoted, system.sign = True, general.sign
+
+
+@inlined
+def solve(system: System, x: Doubles) -> None:
+    """x ← J⁻¹x, with the latest factorisation."""
+    if system.pivoted:
+        solve_general(system.general, x)
+    else:
+        solve_symmetric(system.symmetric, x)
