@@ -27,4 +27,4 @@ def griewank_osborne(_: dict[str, Any]) -> Model:
 
 
 def muller_brown(_: dict[str, Any]) -> Model:
-    return _model("muller-brown", [_MULLER_BROWN], [(-1.8, 1.2), (-0.6, 2.4)], index_sum=1)
+    return _model("muller-brown", [_MULLER_BROWN], [(-1.8, 1.2), (-0.6, 2.4)])

@@ -14,7 +14,7 @@ from nh_mpi.problems.rigid import centre
 from nh_mpi.problems.symmetry import same, stabiliser_order
 from nh_mpi.searching.catalogue import Table, append, find, row_at, set_keys, tolerance
 from nh_mpi.searching.points import SINGULAR, SYMMETRIC, Point, point_at
-from nh_mpi.tracing.roots import Polisher, is_regular
+from nh_mpi.tracing.roots import SOFT, Polisher, is_regular
 from nh_mpi.tracing.system import evaluate
 
 REJECTED, KNOWN, NEW, DOUBTFUL = range(4)
@@ -115,13 +115,16 @@ def collect(collector: Collector) -> int:
     set_keys(geometry, point)
     if _recognise(collector, point):
         return KNOWN
+    regular = is_regular(polisher)
     copy_exactly(system.n, point.x, polisher.x)
-    if not is_regular(polisher):
-        if not largest(system.n, system.f) <= 1e-8 * min(system.size, 1e6):
+    if not regular:
+        if not largest(system.n, system.f) <= 1e-8 * min(system.size, 100.0):
             return REJECTED
         point.radius, point.flags = 1e-7, SINGULAR
         return KNOWN if _recognise(collector, point) else _defer(collector, point)
     point.radius, point.index = polisher.radius, system.index if system.potential else -1
+    if polisher.softness < SOFT * system.size:  # just beside a continuum, a point passes for regular
+        return _defer(collector, point)
     # Without pivoting, rounding moves the eigenvalues by up to ε·growth²·size.
     if system.potential and not 10.0 * EPSILON * system.growth**2 * system.size < polisher.softness:
         return _defer(collector, point)

@@ -7,11 +7,14 @@ import numpy as np
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.vectors import EPSILON, padded_copy
 from nh_mpi.problems.contract import EXACT_SLOPES, VALUES, mirrored
+from nh_mpi.tracing.roots import SOFT
 from nh_mpi.tracing.system import System, evaluate, hold
 
 LEAST_SINGULAR_RADIUS = 1e-7
 # A set is not isolated if there are other roots at each of these distances.
-_CONTINUUM_DISTANCES = (3e-2, 3e-3)
+_CONTINUUM_DISTANCES = (1e-2, 2e-3)
+# Far out, huge terms cancel and swallow the small ones. Where F is this noisy, nothing can be called a root.
+_MOST_NOISE = 1e-6
 
 
 class Verdict(NamedTuple):
@@ -54,29 +57,31 @@ class Examiner:
 
     def _is_root(self, x: Doubles) -> bool:
         f = self._values(x)
-        return bool(np.all(np.abs(f) <= self._noise(x, f)))
+        noise = self._noise(x, f)
+        return bool(np.all(np.abs(f) <= noise) and noise.max() < _MOST_NOISE)
 
-    def _settle(self, x: Doubles, iterations: int) -> Doubles:
-        """Gauss-Newton steps of least length, which do not slide along a set of roots."""
+    def _settle(self, x: Doubles, across: Doubles) -> Doubles:
+        """Gauss-Newton steps of least length, which do not slide along a set of roots, and stay normal to `across`."""
         best, least, failures = x, np.inf, 0
-        for _ in range(iterations):
+        for _ in range(60):
             f, jacobian = self._slopes(x)
             residual = np.abs(f).max()
             failures = 0 if residual < 0.9 * least else failures + 1
             if residual < least:
                 best, least = x, residual
-            if failures == 3 or not 0 < residual < np.inf:
+            if failures == 2 or not 0 < residual < np.inf:
                 break
+            jacobian = jacobian - np.outer(jacobian @ across, across)
             x = x - np.linalg.lstsq(jacobian, f, rcond=1e-12 if self.exact_slopes else 1e-7)[0]
         return best
 
     def _on_continuum(self, x: Doubles, soft: Doubles) -> bool:
         extent = 1 + np.abs(x).max()
-        mixed = self.directions[0] @ soft.T @ soft
-        for direction in (mixed / np.linalg.norm(mixed), -soft[-1]):
+        for mixed in (-soft[-1], *(self.directions[: min(len(soft), 3)] @ soft.T @ soft)):
+            direction = mixed / np.linalg.norm(mixed)
             for distance in _CONTINUUM_DISTANCES:
-                other = self._settle(x + distance * extent * direction, 60)
-                if not (0.1 < np.linalg.norm(other - x) / (distance * extent) < 3 and self._is_root(other)):
+                other = self._settle(x + distance * extent * direction, direction)
+                if not (np.linalg.norm(other - x) < 10 * distance * extent and self._is_root(other)):
                     break
             else:
                 return True
@@ -114,10 +119,14 @@ class Examiner:
         return int(np.sum(eigenvalues < -margin)), bool(np.any(np.abs(eigenvalues) <= margin))
 
     def regular(self, x: Doubles, radius: float) -> Verdict:
-        """For a simple root whose index the factorisation could not vouch for."""
+        """For a root that passed the compiled test, but is very soft or has an index that needs a second look."""
         hold(self.system, padded_copy(x))
-        index, uncertain = self._index(self._slopes(x)[1], 0.0)
-        return Verdict(self.system.energy, radius, False, index, uncertain)
+        jacobian, energy = self._slopes(x)[1], self.system.energy
+        sizes = np.linalg.svd(jacobian, compute_uv=False, hermitian=self.system.potential)
+        nullity = int(np.sum(sizes < SOFT * sizes[0]))
+        if nullity and self._on_continuum(x, np.linalg.svd(jacobian)[2][-nullity:]):
+            return Verdict(energy, nullity=nullity)
+        return Verdict(energy, radius, False, *self._index(jacobian, 0.0))
 
     def irregular(self, x: Doubles) -> Verdict | None:
         """For a multiple root, a very soft one, or one of a continuum. None if x is no root."""

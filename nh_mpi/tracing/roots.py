@@ -13,6 +13,7 @@ from nh_mpi.tracing.system import System, evaluate, factorise, hold, slope_entry
 
 FAILED, CONVERGED, SLOW = 0, 1, 2
 CONVERGED_STEP = 1e-10
+SOFT = 1e-7  # a singular value this far below the largest may be a zero
 
 
 class Polisher(Struct):
@@ -170,12 +171,16 @@ def is_regular(polisher: Polisher) -> bool:
     if not evaluate(system, polisher.x, EXACT_SLOPES):
         return False
     factorise(system)
+    copy(m, polisher.step, system.f)
+    solve(system, polisher.step)
+    extent, distance = 1.0 + largest(m, polisher.x), 1e-8
+    if norm(m, polisher.step) < CONVERGED_STEP * extent:  # a new point deserves its last digits
+        combine(m, polisher.x, polisher.x, -1.0, polisher.step)
     for i in range(system.n):
         soft[i] = (i * 0.7548776662 + 0.3) % 1.0 - 0.45
     for _ in range(3):
         solve(system, soft)
         polisher.softness = 1.0 / normalise(m, soft)
-    extent, distance = 1.0 + largest(m, polisher.x), 1e-8
     regular = False
     while distance < 2e-3 and not regular:
         error = max(_landing_error(polisher, distance * extent), _landing_error(polisher, -distance * extent))

@@ -1,0 +1,135 @@
+"""Side by side with SciPy, pele and PHCpack, on one core. Our times are of the search alone, warm."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+from launching import ROOT
+from scipy.optimize import root
+
+import nh_mpi
+from nh_mpi.options import ANY_INDEX
+from nh_mpi.problems.phi4 import neighbours
+from nh_mpi.searching.sieve import Sieve
+from nh_mpi.tracing.roots import converge
+
+SYSTEMS = ("katsura8", "katsura10", "stewgou40", "kin1", "virasoro")
+
+
+def peer_python() -> Path:
+    """pele pins old packages, so it gets an environment of its own."""
+    folder = ROOT / ".venv-peers"
+    if not list(folder.glob("lib/*/site-packages/pele")):
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        subprocess.run([folder / "bin/pip", "install", "--quiet", "pele"], check=True)
+    return folder / "bin/python"
+
+
+def count_distinct(problem: nh_mpi.Problem, points: list, indices: tuple[int, int] = (0, ANY_INDEX)) -> int:
+    """A peer's points go through our polishing and symmetry reduction, free of charge."""
+    sieve, space = Sieve(problem._model, True, indices), problem._model.space
+    for x in points:
+        sieve.polisher.x[: space.n] = np.divide(x, space.scale)
+        if converge(sieve.polisher, 0.01, 10):
+            sieve.judge()
+    return len(sieve.memory)
+
+
+def _scipy_points(side: int, coupling: float, seconds: float, seed: int) -> list[np.ndarray]:
+    n, random, points = side * side, np.random.default_rng(seed), []
+    linear = (4 * coupling - 2) * np.eye(n)
+    np.add.at(linear, (np.repeat(np.arange(n), 4), neighbours(side).ravel()), -coupling)
+    deadline = time.perf_counter() + seconds
+    while time.perf_counter() < deadline:
+        start = random.uniform(-1, 1, n) * random.choice([0.5, 2.0, 2.0, 4.5])
+        found = root(lambda x: 0.1 * x * x * x + linear @ x, start, jac=lambda x: linear + np.diag(0.3 * x * x))
+        if found.success:
+            points.append(found.x)
+    return points
+
+
+def _seconds_to(problem: nh_mpi.Problem, count: int, seed: int, limit: float, strategy: str = "auto") -> float:
+    """Infinite if the limit comes first."""
+    result = nh_mpi.search(
+        problem, stop_at=count, starts=10**12, wall_time=limit + 2, seed=seed, strategy=strategy, progress=False
+    )
+    return result.summary["search_seconds"] if len(result) >= count else np.inf
+
+
+def scipy_loop(seconds: float, seeds: range) -> None:
+    print(f"| phi4 | SciPy's classes in {seconds:g} s | our time to as many | sooner | by `--strategy newton` |")
+    for side, coupling in ((4, 0.3), (6, 0.6), (8, 0.6)):
+        problem = nh_mpi.phi4(side, coupling)
+        counts = [count_distinct(problem, _scipy_points(side, coupling, seconds, seed)) for seed in seeds]
+        ours, newton = (
+            median(
+                _seconds_to(problem, count, seed, seconds, strategy) for count, seed in zip(counts, seeds, strict=True)
+            )
+            for strategy in ("auto", "newton")
+        )
+        print(
+            f"| N={side} J={coupling} | {median(counts)} | {ours:.4f} s | {seconds / ours:.0f}× | {newton:.3f} s |",
+            flush=True,
+        )
+
+
+def pele(seconds: float, seeds: range) -> None:
+    problem, theirs, ours = nh_mpi.lj(13), [], []
+    for seed in seeds:
+        script = Path(__file__).with_name("pele_saddles.py")
+        done = subprocess.run(
+            [peer_python(), "-P", script, str(seconds), str(seed)], capture_output=True, text=True, check=True
+        )
+        theirs.append(count_distinct(problem, json.loads(done.stdout.splitlines()[-1]), (1, 1)))
+        ours.append(
+            nh_mpi.search(problem, index=(0, 1), wall_time=seconds, seed=seed, progress=False).summary["by_index"][1]
+        )
+    print(
+        f"LJ13 transition states in {seconds:g} s: pele {theirs}, nh_mpi {ours}; {median(ours) / median(theirs):.0f}× in the median"
+    )
+
+
+def _phc(text: str, seed: int) -> tuple[float, int]:
+    """The time of `phc -b` on the polynomials alone, and the real roots that it reports."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "in").write_text(";".join(text.split(";")[: int(text.split()[0])]) + ";\n")
+        began = time.perf_counter()
+        subprocess.run(
+            ["phc", "-b", f"-0{seed}", "in", "out"],
+            cwd=folder,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            check=True,
+        )
+        took, counts = (
+            time.perf_counter() - began,
+            re.findall(r"Number of real solutions\s*:\s*(\d+)", Path(folder, "out").read_text()),
+        )
+        return took, int(counts[-1]) if counts else -1
+
+
+def phcpack(folder: Path, seeds: range) -> None:
+    if not shutil.which("phc"):
+        raise SystemExit("this comparison needs phc: apt-get install phcpack")
+    print("| system | real roots | `phc -b` | its real roots | our search | with set-up | sooner |")
+    for name in SYSTEMS:
+        path = folder / f"{name}.phc"
+        problem = nh_mpi.Problem.from_file(path)
+        roots, theirs, searches, calls = len(nh_mpi.search(problem, seed=0, progress=False)), [], [], []
+        for seed in seeds:
+            theirs.append(_phc(path.read_text(errors="replace"), seed))
+            began = time.perf_counter()
+            searches.append(_seconds_to(problem, roots, seed, 30))
+            calls.append(time.perf_counter() - began)
+        took, real = (median(column) for column in zip(*theirs, strict=True))
+        print(
+            f"| {name} | {roots} | {took:.1f} s | {real} | {median(searches):.3f} s | {median(calls):.3f} s | {took / median(calls):.0f}× |",
+            flush=True,
+        )

@@ -1,0 +1,31 @@
+"""Run by pele's own Python: prints the LJ13 transition states that it finds in SECONDS, from SEED, as JSON.
+
+It hops between minima, and from each makes a few displaced transition-state searches, with pele's compiled potential.
+"""
+
+import json
+import sys
+import time
+
+import numpy as np
+from pele.optimize import lbfgs_cpp
+from pele.systems import LJCluster
+from pele.transition_states import findTransitionState
+
+seconds, seed = float(sys.argv[1]), int(sys.argv[2])
+np.random.seed(seed)
+system = LJCluster(13)
+potential, found = system.get_potential(), []
+minimum = lbfgs_cpp(system.get_random_configuration(), potential).coords
+deadline = time.perf_counter() + seconds
+while time.perf_counter() < deadline:
+    hop = lbfgs_cpp(minimum + np.random.uniform(-0.4, 0.4, 39), potential)
+    minimum = hop.coords if hop.success and hop.energy < -34 else minimum
+    push = np.random.normal(size=39)
+    try:
+        saddle = findTransitionState(minimum + 0.06 * push, potential, tol=1e-5, nsteps=200, verbosity=0)
+    except Exception:  # a failed search is an ordinary event for it
+        continue
+    if saddle.success:
+        found.append(saddle.coords.tolist())
+print(json.dumps(found))

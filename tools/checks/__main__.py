@@ -1,0 +1,39 @@
+"""The long checks that do not fit the test suite. docs/development.md says what each does."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+from checks import kills, landscapes, pathsample, slurm
+from checks.verify import is_sound, verify
+
+LANDSCAPES = ("lattices", "small-clusters", "large-clusters", "network", "systems", "early-stops")
+
+parser = argparse.ArgumentParser(prog="tools/check", description=__doc__)
+parser.add_argument("what", choices=[*LANDSCAPES, "pathsample", "kills", "slurm", "verify"])
+parser.add_argument("paths", nargs="*", type=Path, help="the folder of reference data or, for verify, result files")
+parser.add_argument("--work", type=Path, help="keep the result files here")
+parser.add_argument("--seeds", type=int, default=5)
+parser.add_argument("--seconds", type=float, default=600, help="the wall time of one search")
+parser.add_argument("--rounds", type=int, default=100, help="of kills")
+arguments = parser.parse_args()
+if not arguments.paths and arguments.what not in ("kills", "slurm"):
+    parser.error("this check needs a path")
+
+with tempfile.TemporaryDirectory() as scratch:
+    work = (arguments.work or Path(scratch)).resolve()
+    work.mkdir(parents=True, exist_ok=True)
+    if arguments.what in LANDSCAPES:
+        check = getattr(landscapes, arguments.what.replace("-", "_"))
+        outcomes = check(arguments.paths[0], work, arguments.seeds, arguments.seconds)
+    elif arguments.what == "verify":
+        outcomes = ((is_sound(each), str(each)) for each in map(verify, arguments.paths))
+    elif arguments.what == "pathsample":
+        outcomes = pathsample.run(arguments.paths[0], work)
+    else:
+        outcomes = kills.run(work, arguments.rounds) if arguments.what == "kills" else slurm.run(work)
+    failures = 0
+    for good, text in outcomes:
+        print("ok    " if good else "FAILED", text, flush=True)
+        failures += not good
+raise SystemExit(bool(failures))

@@ -1,0 +1,89 @@
+"""Looks for false points, wrong indices and duplicates in a phi4 or lj file. It uses nothing of nh_mpi."""
+
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+from scipy.spatial.distance import pdist
+
+BATCH = 2000
+
+
+def lattice_terms(x: np.ndarray, parameters: dict) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    side, n = parameters["N"], x.shape[1]
+    unit = np.eye(n).reshape(n, side, side)
+    around = sum(np.roll(unit, shift, axis) for shift in (1, -1) for axis in (1, 2)).reshape(n, n)
+    linear, cubic = parameters["J"] * (4 * np.eye(n) - around) - parameters["mu2"] * np.eye(n), parameters["lambda"] / 6
+    energy = np.sum(cubic / 4 * x**4 + x * (x @ linear) / 2, axis=1)
+    return energy, cubic * x**3 + x @ linear, linear + 3 * cubic * x[:, None] ** 2 * np.eye(n)
+
+
+def cluster_terms(x: np.ndarray, _: dict) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The Hessian has its rigid motions lifted to a large positive value."""
+    count, n = x.shape
+    atoms = x.reshape(count, -1, 3)
+    apart = atoms[:, :, None] - atoms[:, None]
+    r = np.linalg.norm(apart, axis=3) + np.diag(np.full(n // 3, np.inf))
+    first, second = -48 * r**-13 + 24 * r**-7, 624 * r**-14 - 168 * r**-8
+    along = np.einsum("pija,pijb->pijab", apart, apart) / r[..., None, None] ** 2
+    blocks = -(second[..., None, None] * along + (first / r)[..., None, None] * (np.eye(3) - along))
+    blocks[:, range(n // 3), range(n // 3)] = -blocks.sum(axis=2)
+    centred = atoms - atoms.mean(axis=1, keepdims=True)
+    motions = [np.broadcast_to(axis, atoms.shape) for axis in np.eye(3)] + [
+        np.cross(axis, centred) for axis in np.eye(3)
+    ]
+    basis, sizes, _ = np.linalg.svd(np.stack(motions, axis=3).reshape(count, n, 6), full_matrices=False)
+    basis = basis * (sizes > 1e-6)[:, None]
+    hessian = blocks.transpose(0, 1, 3, 2, 4).reshape(count, n, n) + 100 * basis @ basis.transpose(0, 2, 1)
+    return (
+        np.sum(2 * (r**-12 - r**-6), axis=(1, 2)),
+        np.sum((first / r)[..., None] * apart, axis=2).reshape(count, n),
+        hessian,
+    )
+
+
+def lattice_distance(a: np.ndarray, b: np.ndarray) -> float:
+    side = round(len(a) ** 0.5)
+    a, b = a.reshape(side, side), b.reshape(side, side)
+    if np.abs(np.sort(np.abs(a), axis=None) - np.sort(np.abs(b), axis=None)).max() > 1e-3:
+        return np.inf
+    turned = np.array([sign * np.rot90(each, k) for each in (a, a.T) for k in range(4) for sign in (1, -1)])
+    return min(np.abs(np.roll(turned, shift, (1, 2)) - b).max(axis=(1, 2)).min() for shift in np.ndindex(side, side))
+
+
+def cluster_distance(a: np.ndarray, b: np.ndarray) -> float:
+    return np.abs(np.sort(pdist(a.reshape(-1, 3))) - np.sort(pdist(b.reshape(-1, 3)))).max()
+
+
+def verify(path: Path) -> dict[str, float]:
+    with h5py.File(path) as file:
+        problem = json.loads(file["run/problem"][()])
+        points = {name: dataset[...] for name, dataset in file["points"].items()}
+    x, lattice = points["x"], problem["identity"]["model"] == "phi4"
+    terms, distance = (lattice_terms, lattice_distance) if lattice else (cluster_terms, cluster_distance)
+    faults, energies, softest = {"false": 0, "wrong_index": 0, "duplicates": 0}, [np.empty(0)], np.inf
+    for first in range(0, len(x), BATCH):
+        rows = slice(first, first + BATCH)
+        energy, gradient, hessian = terms(x[rows], problem["identity"]["parameters"])
+        values, vectors = np.linalg.eigh(hessian)
+        steps = np.abs(np.einsum("pij,pi->pj", vectors, gradient) / values).max(axis=1)
+        wrong = (np.abs(gradient).max(axis=1) > 1e-9) | ((steps > 1e-5) & ~points["singular"][rows])
+        faults["false"] += int(np.sum(wrong | (np.abs(energy - points["energy"][rows]) > 1e-9)))
+        faults["wrong_index"] += int(
+            np.sum(((values < 0).sum(axis=1) != points["index"][rows]) & ~points["index_uncertain"][rows])
+        )
+        energies.append(energy)
+        softest = min(softest, np.abs(values).min())
+    energy = np.concatenate(energies)
+    order = np.argsort(energy)
+    ends = np.searchsorted(energy[order], energy[order] + 1e-9)
+    for k in np.flatnonzero(ends > np.arange(len(x)) + 1):
+        for other in order[k + 1 : ends[k]]:
+            a, b = x[order[k]], x[other]
+            faults["duplicates"] += bool((distance(a, b) if problem["symmetry"] else np.abs(a - b).max()) < 1e-4)
+    return faults | {"singular": int(points["singular"].sum()), "softest": float(f"{softest:.2g}")}
+
+
+def is_sound(findings: dict[str, float]) -> bool:
+    return not (findings["false"] or findings["wrong_index"] or findings["duplicates"])
