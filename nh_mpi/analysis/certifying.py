@@ -43,7 +43,9 @@ _EXPLANATIONS = {
     "wrong_index": "WRONG: a true root, but not of the stored index",
     "wrong_energy": "WRONG: a true root, but not of the stored energy",
     "duplicate": "WRONG, or not provably right: cannot be told from an earlier row under the symmetry",
-    "small_residual": "cannot be proved for Python code or a calculator; their residuals were computed again, and are small",
+    "small_residual": (
+        "cannot be proved for Python code or a calculator; their residuals were computed again, and are small"
+    ),
     "large_residual": "WRONG: the residual, computed again, is large",
     "no_function": "cannot be proved for Python code, and it is not at hand to check the residuals (pass problem=)",
 }
@@ -170,7 +172,10 @@ def describe_certification(facts: dict[str, Any]) -> str:
             "",
             "Proved for each of them, with distances relative to scale + |x|:",
             f"  a true root lies within {facts['largest_distance']:.1e} of the stored coordinates;",
-            f"  it is the only one in a box of radius {facts['smallest_radius']:.1e} or more (for a cluster, up to rigid motion);",
+            (
+                f"  it is the only one in a box of radius {facts['smallest_radius']:.1e} or more (for a "
+                "cluster, up to rigid motion);"
+            ),
             *["  it has the stored Morse index;"] * facts["index_proved"],
             "  it is no symmetry copy of another certified row's root.",
         ]

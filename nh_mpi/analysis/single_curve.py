@@ -131,7 +131,8 @@ def describe_curve(curve: dict[str, Any]) -> str:
     lines += ["", *table([["s", "t"], *([f"{curve[name][k]:.5g}" for name in ("s", "t")] for k in picks)]), ""]
     ends = " and ".join(name.replace("_", " ") for name in curve["endings"])
     lines.append(
-        f"{counted(curve['steps'], 'step')} over arc length s, {counted(curve['bifurcations'], 'bifurcation')} passed; ended: {ends}"
+        f"{counted(curve['steps'], 'step')} over arc length s, "
+        f"{counted(curve['bifurcations'], 'bifurcation')} passed; ended: {ends}"
     )
     return "\n".join(lines)
 

@@ -92,7 +92,8 @@ def pele(seconds: float, seeds: range) -> None:
             nh_mpi.search(problem, index=(0, 1), wall_time=seconds, seed=seed, progress=False).summary["by_index"][1]
         )
     print(
-        f"LJ13 transition states in {seconds:g} s: pele {theirs}, nh_mpi {ours}; {median(ours) / median(theirs):.0f}× in the median"
+        f"LJ13 transition states in {seconds:g} s: pele {theirs}, nh_mpi {ours}; "
+        f"{median(ours) / median(theirs):.0f}× in the median"
     )
 
 
@@ -130,6 +131,9 @@ def phcpack(folder: Path, seeds: range) -> None:
             calls.append(time.perf_counter() - began)
         took, real = (median(column) for column in zip(*theirs, strict=True))
         print(
-            f"| {name} | {roots} | {took:.1f} s | {real} | {median(searches):.3f} s | {median(calls):.3f} s | {took / median(calls):.0f}× |",
+            (
+                f"| {name} | {roots} | {took:.1f} s | {real} | {median(searches):.3f} s | {median(calls):.3f} "
+                f"s | {took / median(calls):.0f}× |"
+            ),
             flush=True,
         )

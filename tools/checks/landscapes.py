@@ -24,9 +24,10 @@ def _search(work: Path, *words: object) -> tuple[dict, Path]:
 
 
 def _line(summary: dict) -> str:
-    return "{problem}: {distinct:,} distinct, total {total}, index sum {index_sum}, {stop_reason} after {search_seconds:.1f} s".format(
-        **summary
-    )
+    return (
+        "{problem}: {distinct:,} distinct, total {total}, index sum {index_sum}, {stop_reason} after "
+        "{search_seconds:.1f} s"
+    ).format(**summary)
 
 
 def lattices(reference: Path, work: Path, seeds: int, seconds: float) -> Iterator[tuple[bool, str]]:

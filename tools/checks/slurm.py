@@ -61,7 +61,10 @@ def _requeue(work: Path) -> Iterator[tuple[bool, str]]:
     good = len(resumed) == 1 and summary["stop_reason"] == "wall_time" and "giving up" in log
     yield (
         good,
-        f"requeue: resumed from {resumed} rows, ended with {summary['distinct']:,} after {summary['search_seconds']:.0f} s in two one-minute jobs",
+        (
+            f"requeue: resumed from {resumed} rows, ended with {summary['distinct']:,} after "
+            f"{summary['search_seconds']:.0f} s in two one-minute jobs"
+        ),
     )
 
 

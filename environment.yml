@@ -1,0 +1,15 @@
+# For conda users: conda env create -f environment.yml, in the checkout. On a cluster, see docs/clusters.md instead.
+name: nh_mpi
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - mpich
+  - mpi4py>=4.1
+  - numpy>=2.0
+  - scipy
+  - numba>=0.62
+  - h5py
+  - pip
+  - pip:
+      - --editable .[test]

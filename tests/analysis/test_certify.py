@@ -1,0 +1,65 @@
+import json
+
+import h5py
+import numpy as np
+import pytest
+from support import call, problem_from, solve
+
+import nh_mpi
+from nh_mpi.analysis.enclosures import enclosure_of
+from nh_mpi.analysis.krawczyk import prove
+
+
+def reasons(path, **options):
+    return {name: group["first_rows"] for name, group in nh_mpi.certify(path, **options)["reasons"].items()}
+
+
+def test_lattice_is_certified_and_the_verdicts_are_stored(stock):
+    before = nh_mpi.load(stock("phi4"))
+    facts = json.loads(call("certify", "phi4.h5", "--json")[1])
+    after = nh_mpi.load("phi4.h5")
+    assert (facts["certified"], facts["uncertified"], before.certified) == (12, 0, None)
+    assert after.certified.all() and np.array_equal(after.x, before.x) and np.array_equal(after.hits, before.hits)
+    assert "not prove that the set is complete" in call("certify", "phi4.h5")[1]
+
+
+def test_all_of_lj6_but_the_linear_chain(stock):
+    result = nh_mpi.load(stock("lj6"))
+    assert reasons("lj6.h5") == {"linear": [np.argmax(result.energy)]}
+
+
+@pytest.mark.parametrize("name", ["phi4", "lj6"])
+def test_planted_faults_are_caught(stock, name):
+    rows = np.sort(np.argsort(nh_mpi.load(stock(name)).energy)[:5]).tolist()
+    with h5py.File(f"{name}.h5", "r+") as file:
+        points = file["points"]
+        points["x"][rows[0], 1] += 1e-3
+        points["index"][rows[1]] += 1
+        points["energy"][rows[2]] += 1e-4
+        for column in points.values():
+            column[rows[4]] = column[rows[3]]
+        x = points["x"][rows[3]]
+        points["x"][rows[4]] = -np.roll(x, 4) if name == "phi4" else x.reshape(-1, 3)[::-1, [1, 0, 2]].ravel() + 0.5
+    found = reasons(f"{name}.h5")
+    found.pop("linear", None)
+    assert found == {"no_root": [rows[0]], "wrong_index": [rows[1]], "wrong_energy": [rows[2]], "duplicate": [rows[4]]}
+
+
+def test_formulas_with_a_singular_root_and_a_kink():
+    result = solve('equations = ["(x - 1)^2 * (abs(x) - 2) * (tan(x/4) - 0.1)"]\n[variables]\nx = [-3, 3]', out="f.h5")
+    assert (len(result), reasons("f.h5")) == (4, {"singular": np.flatnonzero(result.singular).tolist()})
+
+
+def test_precision_rises_where_terms_cancel():
+    text = 'equations = ["(1e40 + x)^2 - 1e80 - 2e40*x = 2"]\n[variables]\nx = [0, 3]'
+    proof = prove(enclosure_of(problem_from(text)._model.identity), np.array([2**0.5]), np.ones(1), False, False)
+    assert proof.distance < 1e-15 and proof.radius < 1e-50
+
+
+def test_python_function_gets_only_its_residuals_checked():
+    problem = nh_mpi.Problem.from_function(lambda x: x * x - 2, bounds=[(-3, 3)])
+    solve(problem, starts=30, out="f.h5")
+    with h5py.File("f.h5", "r+") as file:
+        file["points/x"][1, 0] += 1e-3
+    assert reasons("f.h5") == {"no_function": [0, 1]}
+    assert reasons("f.h5", problem=problem) == {"small_residual": [0], "large_residual": [1]}

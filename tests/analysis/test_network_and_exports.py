@@ -1,0 +1,109 @@
+import csv
+from pathlib import Path
+
+import ase.io
+import numpy as np
+import pytest
+from support import call, solve
+
+import nh_mpi
+from nh_mpi import InputError
+from nh_mpi.analysis.pathsample import Describer
+
+
+def joined(path):
+    result = nh_mpi.load(path)
+    return {round(saddle, 6): sorted(np.round(ends, 6)) for saddle, *ends in result.energy[result.edges].tolist()}
+
+
+def test_muller_brown_network(stock):
+    assert call("connect", stock("muller-brown"))[0] == 0
+    assert joined("muller-brown.h5") == {-40.664844: [-146.699517, -80.767818], -72.24894: [-108.166724, -80.767818]}
+
+
+def test_connect_adds_minima_resumes_and_survives_a_merge(stock):
+    solve(nh_mpi.lj(7), index=1, starts=8000, out="lj7.h5")
+    facts = nh_mpi.connect("lj7.h5")
+    assert (facts["connected"], facts["new_minima"]) == (12, 4)
+    assert nh_mpi.connect("lj7.h5")["new_minima"] == 0
+    solve(nh_mpi.lj(7), starts=50, out="other.h5")
+    nh_mpi.merge(["other.h5", "lj7.h5"], "both.h5")
+    assert joined("both.h5") == joined("lj7.h5")
+
+
+def test_path_that_leaves_the_range_has_an_open_end():
+    solve('potential = "x^3 - 3*x"\n[variables]\nx = [-3, 3]', out="cubic.h5")
+    assert nh_mpi.connect("cubic.h5")["open_ended"] == 1
+
+
+def test_csv_is_exact_and_filtered(stock):
+    result = nh_mpi.load(stock("phi4"))
+    assert call("export", "phi4.h5", "out.csv", "--index", "1..3", "--energy", "-1000..-10")[0] == 0
+    with open("out.csv") as stream:
+        lines = list(csv.DictReader(stream))
+    rows = np.flatnonzero((result.index >= 1) & (result.index <= 3) & (result.energy <= -10))
+    assert 0 < len(rows) < 6 and [int(line["row"]) for line in lines] == rows.tolist()
+    assert [float(line["x3_3"]) for line in lines] == result.x[rows, 15].tolist()
+
+
+def test_copies_are_the_points_that_a_search_without_symmetry_finds(stock):
+    assert nh_mpi.export(stock("phi4"), "all.npz", copies=True) == 291
+    plain = solve(nh_mpi.phi4(), no_symmetry=True, starts=20_000)
+    with np.load("all.npz") as data:
+        exported = np.column_stack([data["x"], data["energy"]])
+    assert sorted(exported.round(7).tolist()) == sorted(np.column_stack([plain.x, plain.energy]).round(7).tolist())
+
+
+def test_copies_of_periodic_variables_stay_in_their_range():
+    symmetry = '[symmetry]\nperiodic = ["x"]\nmaps = [{x = "-x"}]'
+    solve(f'potential = "cos(2*x)"\n[variables]\nx = [0, "2*pi"]\n{symmetry}', out="ring.h5")
+    nh_mpi.export("ring.h5", "ring.npz", copies=True)
+    np.testing.assert_allclose(np.sort(np.load("ring.npz")["x"][:, 0]), np.arange(4) * np.pi / 2, atol=1e-12)
+
+
+def test_ase_reads_the_xyz_with_its_energies(stock):
+    result = nh_mpi.load(stock("lj6"))
+    nh_mpi.export(result, "lj6.xyz")
+    frames = ase.io.read("lj6.xyz", ":")
+    assert [(each.get_potential_energy(), each.info["morse_index"]) for each in frames] == list(
+        zip(result.energy, result.index, strict=True)
+    )
+    np.testing.assert_allclose(frames[7].positions.ravel(), result.x[7], atol=1e-13)
+
+
+def test_pathsample_database(stock):
+    with pytest.raises(InputError, match="connect"):
+        nh_mpi.export(stock("lj6"), "database")
+    nh_mpi.connect("lj6.h5")
+    nh_mpi.export("lj6.h5", "database")
+    minima, saddles = np.loadtxt("database/min.data"), np.loadtxt("database/ts.data")
+    np.testing.assert_allclose(minima[:, [0, 2]], [[-12.712062, 48], [-12.302928, 4]], atol=1e-6)
+    assert np.sort(saddles[0, 3:5]).tolist() == [1, 2] and len(saddles) == 3
+    assert np.fromfile("database/points.ts").shape == (3 * 18,) and Path("database/min.B").read_text() == "1\n2\n"
+
+
+def test_description_of_the_lj13_icosahedron():
+    result = solve(nh_mpi.lj(13), index=0, starts=1500)
+    logs, order, moments = Describer(nh_mpi.lj(13)._model)(result.x[result.energy.argmin()])
+    np.testing.assert_allclose(
+        [result.energy.min(), logs, order, *moments], [-44.3268014195, 158.2464487383, 120, *[9.3629926606] * 3]
+    )
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("export phi4.h5 phi4.h5 --format csv", "may be a result"),
+        ("export phi4.h5 out.xyz", "no cluster"),
+        ("export phi4.h5 out.doc", "names no format"),
+        ("export phi4.h5 out.csv --energy 3", "must be a range"),
+        ("plot phi4.h5 out.bmp", "no picture format"),
+        ("plot phi4.h5 out.png --kind contours", "two variables"),
+        ("plot phi4.h5 out.png --kind disconnectivity", "run `connect"),
+    ],
+)
+def test_refusals_leave_the_result_alone(stock, words, message):
+    before = Path(stock("phi4")).read_bytes()
+    status, _, err = call(*words.split())
+    assert status == 2 and message in err
+    assert Path("phi4.h5").read_bytes() == before and len(list(Path().iterdir())) == 1

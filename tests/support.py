@@ -1,0 +1,80 @@
+import contextlib
+import io
+import json
+import os
+import shlex
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import nh_mpi
+from nh_mpi.cli.main import main
+
+JOBS = Path(__file__).parents[1] / "jobs"
+FOREVER = ("--starts", 10**12)
+
+
+def command(*words, ranks=1):
+    launcher = shlex.split(os.environ.get("MPIEXEC", str(Path(sys.executable).with_name("mpiexec"))))
+    return [*([*launcher, "-n", str(ranks)] if ranks > 1 else []), sys.executable, "-m", "nh_mpi", *map(str, words)]
+
+
+@contextlib.contextmanager
+def started(*words, ranks=1, **options):
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen(command(*words, ranks=ranks), **pipes, **options) as process:
+        try:
+            yield process
+        finally:
+            for pid in rank_pids(process.pid) if process.poll() is None else ():
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(pid, 9)
+
+
+def launch(*words, ranks=1, **options):
+    """A real process: its status, output and messages."""
+    with started(*words, ranks=ranks, **options) as process:
+        out, err = process.communicate(timeout=120)
+    return process.returncode, out, err
+
+
+def launch_json(*words, **options):
+    status, out, err = launch(*words, "--json", **options)
+    assert status == 0, err
+    return json.loads(out)
+
+
+def call(*words):
+    """The same within this process, which is much quicker."""
+    with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.redirect_stderr(io.StringIO()) as err:
+        status = main(list(map(str, words)))
+    return status, out.getvalue(), err.getvalue()
+
+
+def rank_pids(pid):
+    """The leaves of a process tree, oldest first."""
+    children = subprocess.run(["pgrep", "-P", str(pid)], capture_output=True, text=True).stdout.split()
+    return [leaf for child in children for leaf in rank_pids(int(child))] or [pid]
+
+
+def wait_until(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.01)
+
+
+def wait_for_points(path):
+    wait_until(lambda: os.path.exists(path) and len(nh_mpi.load(path)) > 0)
+
+
+def problem_from(text, **parameters):
+    Path("problem.toml").write_text(text, encoding="utf-8")
+    return nh_mpi.Problem.from_file("problem.toml", **parameters)
+
+
+def solve(problem, **options):
+    """A fixed effort, which is quicker than waiting for saturation."""
+    problem = problem_from(problem) if isinstance(problem, str) else problem
+    return nh_mpi.search(problem, **{"seed": 1, "starts": 1500, "progress": False} | options)

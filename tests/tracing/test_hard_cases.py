@@ -1,0 +1,83 @@
+import numpy as np
+import pytest
+from support import solve
+
+SQRT3, SQRT5 = 3**0.5, 5**0.5
+
+
+@pytest.mark.parametrize(
+    ("equation", "ends", "roots", "singular"),
+    [
+        ("x^3 - 5*x", [-9, 9], [-SQRT5, 0, SQRT5], 0),
+        ("(x^2 - 3)^2", [-4, 5], [-SQRT3, SQRT3], 2),
+        ("tan(x) = x/2", [0, 10], [0, 4.2747822715, 7.5965460198], 0),
+        ("ln(x) = x/4", [-1, 20], [1.4296118247, 8.6131694564], 0),
+        ("x*exp(-x^2)", [-30, 30], [0], 0),
+        ("x*exp(-x)", [-1, 1000], [0], 0),
+        ("abs(x) = 2", [-5, 5], [-2, 2], 0),
+        ("x^2 + 1", [-5, 5], [], 0),
+        ("x^2 + 1e-12", [-1, 1], [], 0),
+        ("1/x", [-1, 1], [], 0),
+        ("sign(x) + x", [-1, 1], [], 0),
+        ("(x - 1)^7 * (x + 2)", [-4, 5], [-2, 1], 1),
+        ("sqrt(x) * (x - 1)", [0, 1], [0, 1], 0),
+        ("x^2 = 4", [-2, 1.999999], [-2], 0),
+        ("(x - 1e-4) * (x - 1) * (x - 1e6)", "[-inf, inf]", [1e-4, 1, 1e6], 0),
+    ],
+)
+def test_roots_in_one_variable(equation, ends, roots, singular):
+    result = solve(f'equations = ["{equation}"]\n[variables]\nx = {ends}')
+    np.testing.assert_allclose(np.sort(result.x[:, 0]), roots, atol=1e-10, rtol=1e-12)
+    assert (result.singular.sum(), result.summary["not_isolated"]) == (singular, [])
+
+
+@pytest.mark.parametrize("expanded", ["x^2 - 2*x + 1", "x^3 - 3*x^2 + 3*x - 1", "x^4 - 4*x^3 + 6*x^2 - 4*x + 1"])
+def test_multiple_root_blurred_by_rounding_is_one_root(expanded):
+    result = solve(f'equations = ["{expanded}"]\n[variables]\nx = [-4, 5]')
+    assert result.singular.tolist() == [True]
+    assert result.x[0, 0] == pytest.approx(1, abs=1e-3)
+
+
+def test_variables_of_very_different_size():
+    result = solve('equations = ["x^2 = 1e10", "y^2 = 1e-10"]\n[variables]\nx = [-inf, inf]\ny = [-inf, inf]')
+    np.testing.assert_allclose(
+        sorted(result.x.tolist()), [[a, b] for a in (-1e5, 1e5) for b in (-1e-5, 1e-5)], rtol=1e-14
+    )
+
+
+@pytest.mark.parametrize(
+    ("problem", "isolated"),
+    [
+        ('potential = "(x^2 + y^2 - 1)^2"', [[0, 0]]),
+        ('equations = ["(x^2 + y^2 - 1)*(x - 0.3)", "(x^2 + y^2 - 1)*(y - 0.2)"]', [[0.3, 0.2]]),
+        ('equations = ["x - y", "2*x - 2*y"]', []),
+        ('potential = "x^2 * y^2"', []),
+    ],
+)
+def test_continuum_is_reported_and_not_counted(problem, isolated):
+    result = solve(problem + "\n[variables]\nx = [-2, 2]\ny = [-2, 2]", starts=120)
+    np.testing.assert_allclose(result.x, np.reshape(isolated, (-1, 2)), atol=1e-14)
+    assert len(result.summary["not_isolated"]) == 1
+    assert "not isolated" in str(result)
+
+
+def test_monkey_saddle_has_an_uncertain_index():
+    result = solve('potential = "x^3 - 3*x*y^2"\n[variables]\nx = [-1, 2]\ny = [-1, 2]', starts=200)
+    assert (result.singular.tolist(), result.index_uncertain.tolist()) == ([True], [True])
+
+
+def test_cancellation_far_out_makes_no_root():
+    """Along x = y the large terms cancel, and rounding swallows the constants that forbid a root there."""
+    equations = [f"2*x^{k} - 2*y^{k} + 2*z^{k} - 1" for k in (5, 6, 7)]
+    result = solve(
+        f"equations = {equations}\n[variables]\n" + "".join(f"{v} = [-inf, inf]\n" for v in "xyz"), starts=8000
+    )
+    assert len(result) > 0 and result.residual.max() < 1e-12
+    assert result.summary["not_isolated"] == []
+
+
+def test_many_points_with_equal_energies():
+    result = solve(
+        'potential = "x^2 - 10*cos(2*pi*x) + y^2 - 10*cos(2*pi*y)"\n[variables]\nx = [-5, 6]\ny = [-5, 6]', starts=None
+    )
+    assert (len(result), result.summary["stop_reason"]) == (529, "saturated")

@@ -1,0 +1,35 @@
+"""Benchmarks, each over several seeds, with medians. Run nothing else meanwhile. docs/performance.md has the method."""
+
+import argparse
+from pathlib import Path
+
+from benchmarks import master, peers, profile, steps
+
+parser = argparse.ArgumentParser(prog="tools/bench", description=__doc__)
+parts = {
+    "step": lambda: steps.step_cost(seeds),
+    "growth": lambda: steps.growth(arguments.seconds, seeds),
+    "scipy": lambda: peers.scipy_loop(arguments.seconds, seeds),
+    "pele": lambda: peers.pele(arguments.seconds, seeds),
+    "phc": lambda: peers.phcpack(arguments.systems, seeds) if arguments.systems else print("left out: give --systems"),
+    "ranks": lambda: steps.ranks(seeds),
+    "start-up": lambda: steps.start_up(seeds),
+    "master": lambda: master.capacity(arguments.seconds / 2),
+    "catalogue": lambda: master.catalogue(arguments.points, arguments.keep),
+    "profile": lambda: profile.run(4.0),
+}
+parser.add_argument("parts", nargs="*", metavar="PART", help=f"{', '.join(parts)} (default: all but the last two)")
+parser.add_argument("--seeds", type=int, default=3)
+parser.add_argument("--seconds", type=float, default=30, help="that a peer gets")
+parser.add_argument(
+    "--systems", type=Path, help=f"a folder with PHCpack's demos {', '.join(peers.SYSTEMS)} as NAME.phc"
+)
+parser.add_argument("--points", type=int, default=10**7, help="in the synthetic catalogue")
+parser.add_argument("--keep", type=Path, help="keep the synthetic catalogue in this file")
+arguments = parser.parse_args()
+seeds = range(1, arguments.seeds + 1)
+if unknown := set(arguments.parts) - set(parts):
+    parser.error(f"unknown part {min(unknown)}")
+for name in arguments.parts or list(parts)[:-2]:
+    print(f"\n## {name}", flush=True)
+    parts[name]()

@@ -1,0 +1,141 @@
+"""The cost of a step beside LAPACK's, its growth with size, two ranks beside one, and start-up."""
+
+import ctypes
+import os
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+from statistics import median
+
+import numba
+import numpy as np
+from launching import command, summary_of
+from numba.extending import get_cython_function_address
+
+import nh_mpi
+from nh_mpi.options import Options
+from nh_mpi.searching import moves
+from nh_mpi.searching.census import Census
+from nh_mpi.searching.director import Director
+from nh_mpi.searching.history import History
+from nh_mpi.searching.tracer import Tracer
+
+_dgetrf = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 6)(
+    get_cython_function_address("scipy.linalg.cython_lapack", "dgetrf")
+)
+
+
+@numba.njit
+def _factorise_all(matrices: np.ndarray, order: np.ndarray, pivots: np.ndarray, info: np.ndarray) -> None:
+    for matrix in matrices:
+        _dgetrf(order.ctypes, order.ctypes, matrix.ctypes, order.ctypes, pivots.ctypes, info.ctypes)
+
+
+def dgetrf_seconds(order: int) -> float:
+    """Called from compiled code, on matrices that are in the cache."""
+    matrices, times = np.random.default_rng(0).normal(size=(1 + 30_000 // order**2, order, order)), []
+    integers = [np.array([order], np.int32), np.zeros(order, np.int32), np.zeros(1, np.int32)]
+    for _ in range(300):
+        fresh, began = matrices.copy(), time.perf_counter()
+        _factorise_all(fresh, *integers)
+        times.append((time.perf_counter() - began) / len(fresh))
+    return median(times)
+
+
+def pair_up(problem: nh_mpi.Problem, seed: int, workers: int = 1) -> tuple[Director, Tracer]:
+    model, options = problem._model, Options(seed=seed, starts=10**15)
+    return Director(model, options, Census(model.space, True, True), History(), workers), Tracer(model, options)
+
+
+def step_seconds(problem: nh_mpi.Problem, seed: int, seconds: float) -> float:
+    """Curves through known points only. Refused steps, polishing and the catalogue are all charged to the steps."""
+    director, tracer = pair_up(problem, seed)
+    only_curves, spent, steps = np.eye(moves.MOVES)[moves.CURVE_THROUGH], 0.0, 0
+    while len(director.census) < 10:
+        director.receive(0, tracer.perform(director.order(0)))
+    while spent < seconds:
+        report = tracer.perform(director.order(0)._replace(shares=only_curves, seconds=0.05))
+        director.receive(0, report)
+        spent, steps = spent + report.seconds.sum(), steps + report.steps
+    return spent / steps
+
+
+def step_cost(seeds: range) -> None:
+    print("| problem | n | step | dgetrf of order n+1 | ratio |")
+    for problem, n in ((nh_mpi.phi4(4, 0.3), 16), (nh_mpi.phi4(8, 0.6), 64), (nh_mpi.lj(13), 33)):
+        ours, theirs = (
+            median(each)
+            for each in zip(*((step_seconds(problem, seed, 1.0), dgetrf_seconds(n + 1)) for seed in seeds), strict=True)
+        )
+        print(
+            f"| {problem._model.title} | {n} | {1e6 * ours:.2f} µs | {1e6 * theirs:.1f} µs | {ours / theirs:.2f} |",
+            flush=True,
+        )
+
+
+def growth(seconds: float, seeds: range) -> None:
+    costs = {side: median(step_seconds(nh_mpi.phi4(side, 0.6), seed, 2.0) for seed in seeds) for side in (8, 16, 32)}
+    print(
+        ", ".join(f"{side}×{side}: {1e6 * cost:.1f} µs" for side, cost in costs.items()),
+        f"; cost ∝ n^{np.log(costs[32] / costs[8]) / np.log(16):.2f}",
+    )
+    for atoms in (13, 38, 55):
+        runs = [
+            nh_mpi.search(nh_mpi.lj(atoms), wall_time=seconds / 3, seed=seed, progress=False).summary for seed in seeds
+        ]
+        print(
+            (
+                f"LJ{atoms}: {median(run['distinct'] / run['search_seconds'] for run in runs):.0f} distinct "
+                "points a second"
+            ),
+            flush=True,
+        )
+
+
+def ranks(seeds: range) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        for words in (["phi4", "N=6", "J=0.6"], ["lj", "N=13"]):
+            rates: dict[int, list[float]] = {1: [], 2: []}
+            for seed in seeds:
+                for count, each in rates.items():
+                    out = Path(folder, f"{words[0]}-{seed}-{count}.h5")
+                    run = summary_of(count, *words, "--seed", seed, "--starts", 10**12, "--wall-time", 8, "--out", out)
+                    each.append(run["steps"] / run["search_seconds"])
+            one, two = map(median, rates.values())
+            print(
+                f"{' '.join(words)}: {one:,.0f} steps a second on one rank, {two:,.0f} on two: {two / one:.2f}×",
+                flush=True,
+            )
+
+
+def _timed(words: list[str], **environment: str) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.perf_counter()
+        subprocess.run(
+            words, cwd=folder, env=os.environ | environment, check=True, capture_output=True, stdin=subprocess.DEVNULL
+        )
+        return time.perf_counter() - began
+
+
+def start_up(seeds: range) -> None:
+    with tempfile.TemporaryDirectory() as cache:
+        print(f"first run, compiling: {_timed(command(2), NH_MPI_CACHE=cache):.1f} s")
+        for label, words in (
+            ("default run on two ranks", command(2)),
+            ("on one", command(1)),
+            ("--help", command(1, "--help")),
+        ):
+            print(f"{label}: {median(_timed(words, NH_MPI_CACHE=cache) for _ in range(5)):.2f} s", flush=True)
+        extra, path = [], Path(cache, "ring.toml")
+        for seed in range(len(seeds) + 1):
+            terms = (
+                f"x{i}^4 - {2 + seed}*x{i}^2 + sin(x{i}*x{(i + 1) % 10}) + exp(-(x{i} - x{(i + 3) % 10})^2)"
+                for i in range(10)
+            )
+            path.write_text(
+                f'potential = "{" + ".join(terms)}"\n[variables]\n' + "".join(f"x{i} = [-3, 3]\n" for i in range(10))
+            )
+            new, again = (_timed(command(1, path, "--starts", 1), NH_MPI_CACHE=cache) for _ in range(2))
+            extra.append(new - again)
+        print(f"a new formula of ten variables adds {median(extra):.2f} s")
