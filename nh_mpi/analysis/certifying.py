@@ -14,6 +14,7 @@ from nh_mpi.storage.holdings import Holdings
 from nh_mpi.storage.layout import CERTIFIED, VERDICTS, Subject
 
 DISTANCES, RADII = "certificates/distance", "certificates/radius"
+_FURTHEST = 1e-6  # from a row to its root, unless the row admits a larger error
 _RESIDUAL_LIMIT = 1e-6  # in the search's scaled units
 
 
@@ -86,8 +87,9 @@ class _Judge:
             return Verdict.singular, np.nan, np.nan
         if subject.space.atoms and is_linear(x):
             return Verdict.linear, np.nan, np.nan
+        furthest = max(_FURTHEST, 8 * record["radius"])
         try:
-            proof = prove(self.enclose, x, self.scale, bool(subject.space.atoms), subject.potential)
+            proof = prove(self.enclose, x, self.scale, bool(subject.space.atoms), subject.potential, furthest)
         except NoRootNearby:
             return Verdict.no_root, np.nan, np.nan
         if proof is None or (subject.potential and proof.index < 0):
@@ -108,7 +110,6 @@ class _Judge:
 
 class Certification:
     verb = "checked"
-    hire = staticmethod(_Judge)
 
     def __init__(self, holdings: Holdings, model: Model | None) -> None:
         self.holdings, count = holdings, len(holdings.census)
@@ -126,6 +127,10 @@ class Certification:
         space, symmetry = holdings.subject.space, holdings.subject.symmetry
         measures = [(invariants(x, space, symmetry), errors_of(x, np.ones(len(x)), space)) for x in blocks]
         self.keys, self.extents = (np.concatenate([[], *(each[k] for each in measures)]) for k in (0, 1))
+
+    @staticmethod
+    def hire(subject: Subject, model: Model | None) -> _Judge:
+        return _Judge(subject, model)
 
     def receive(self, rows: Ints, answer: Doubles) -> None:
         rows = rows[: len(answer)]

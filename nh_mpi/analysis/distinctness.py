@@ -31,13 +31,13 @@ def invariants(x: Doubles, space: Space, symmetry: bool) -> Doubles:
 
 
 def _cluster_profile(x: Doubles, species: tuple[int, ...]) -> Doubles:
-    """Sorted distances, and each element's sorted mean distances; sorting enlarges no error."""
-    distances = pdist(x.reshape(-1, 3))
-    weights = 1 / (1 + np.array(species))
-    means = squareform(distances) @ weights / len(species)
-    return np.concatenate(
-        [np.sort(distances), *(np.sort(means[np.equal(species, each)]) for each in sorted(set(species)))]
-    )
+    """The sorted distances, and the spectrum of their matrix weighted by element. Neither enlarges an error.
+
+    The spectrum is needed: two points of LJ7, of index 1 and 3, have exactly the same distances.
+    """
+    distances, weights = pdist(x.reshape(-1, 3)), 1 / (1 + np.array(species))
+    spectrum = np.linalg.eigvalsh(squareform(distances) * np.outer(weights, weights))
+    return np.concatenate([np.sort(distances), spectrum / len(species)])
 
 
 def may_coincide(a: Doubles, b: Doubles, error: float, space: Space, symmetry: bool) -> bool:

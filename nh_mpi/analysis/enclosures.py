@@ -66,7 +66,7 @@ def _of_pairs(formula: Tree) -> Enclosure:
         energy, f, hessian = arb(0), [arb(0)] * len(x), _zeros(len(x))
         for i, j in itertools.combinations(range(0, len(x), 3), 2):
             apart = [x[i + k] - x[j + k] for k in range(3)]
-            square = sum(each * each for each in apart)
+            square = sum((each * each for each in apart), arb(0))
             value, (slope,), ((curvature,),) = radial([square.sqrt()])
             pull = slope / square.sqrt()
             bend = (curvature - pull) / square

@@ -5,7 +5,8 @@ has exactly one root in X, and J is regular throughout X (Krawczyk 1969).
 """
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import qr
@@ -14,11 +15,11 @@ from nh_mpi.analysis.enclosures import Ball, Enclosure, arb, flint
 from nh_mpi.compiled.arrays import Doubles
 
 PRECISIONS = (128, 256, 1024)  # bits
-FURTHEST = 1e-5  # the root must lie this close to the stored point, relative to scale + |x|
 _BOX = 1e-10
 
 
-class Proof(NamedTuple):
+@dataclass(frozen=True)
+class Proof:
     distance: float  # bounds the root's distance from the stored point, in each variable, relative to scale + |x|
     radius: float  # of the box in which the root is unique, likewise
     energy: float
@@ -81,12 +82,14 @@ class _Attempt:
         self.inverse = jacobian.mid().solve(self.identity, algorithm="approx").mid()
         self.step = self.inverse * f
         self.step_size = float(np.max(np.abs(_floats(self.step)[:, 0]) / self.sizes[self.free]))
+        if not all(self.step[k, 0].rad() < _BOX * self.sizes[i] for k, i in enumerate(self.free)):
+            self.step_size = math.inf  # too few bits to know the step
 
-    def newton(self) -> None:
+    def newton(self, furthest: float) -> None:
         centre = list(self.centre)
         for k, i in enumerate(self.free):
             centre[i] = (centre[i] - self.step[k, 0]).mid()
-        if not self._distance(centre, 0.0) < FURTHEST:
+        if not self._distance(centre, 0.0) < furthest:
             raise NoRootNearby
         self.move_to(centre)
 
@@ -113,8 +116,13 @@ class _Attempt:
         )
 
 
-def prove(enclose: Enclosure, x: Doubles, scale: Doubles, cluster: bool, potential: bool) -> Proof | None:
-    """Tries a box about the stored point, and then ever smaller ones about a refined one, with ever more bits."""
+def prove(
+    enclose: Enclosure, x: Doubles, scale: Doubles, cluster: bool, potential: bool, furthest: float
+) -> Proof | None:
+    """Tries a box about the stored point, and then ever smaller ones about a refined one, with ever more bits.
+
+    The root must lie within `furthest` of the stored point, relative to scale + |x|.
+    """
     proof = None
     for bits in PRECISIONS:
         with flint.ctx.workprec(bits):
@@ -124,7 +132,7 @@ def prove(enclose: Enclosure, x: Doubles, scale: Doubles, cluster: bool, potenti
                 for _ in range(12):
                     if attempt.step_size < radius / 4 or not math.isfinite(attempt.step_size):
                         break
-                    attempt.newton()
+                    attempt.newton(furthest)
                 proof = attempt.test(radius, potential) or proof
             except ZeroDivisionError:  # the Jacobian is singular at this precision
                 continue

@@ -134,7 +134,7 @@ def _draw_contours(snapshot: Snapshot, given: Model | None) -> Any:
     values = np.ma.masked_invalid([[np.append(*evaluator.values(np.array([a, b]))) for a in across] for b in up])
     figure = new_figure(6.6, 5.8, headline(snapshot.summary))
     axes = figure.subplots()
-    style = {
+    style: dict[str, Any] = {
         "markeredgecolor": "black",
         "markeredgewidth": 0.6,
         "markersize": 8 if len(x) < 100 else 4 if len(x) < 2000 else 1.5,

@@ -1,5 +1,6 @@
 """Each command takes the parsed arguments and the communicator, and returns what to print."""
 
+import contextlib
 import dataclasses
 import functools
 import json
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import nh_mpi
 from nh_mpi.errors import InputError
 from nh_mpi.options import Options
+from nh_mpi.parallel import signals
 from nh_mpi.progress import Progress
 from nh_mpi.report import counted, describe
 
@@ -61,7 +63,9 @@ def run(arguments: Namespace, comm: Any) -> str:
             if (value := getattr(arguments, each.name)) is not None
         }
         Options.read(given)  # a mistake here should not wait for a formula to compile
-        model, from_file = problem()
+        runs_python = any(".py:" in word for word in arguments.words)  # which may take any time, or never end
+        with signals.impatient() if runs_python else contextlib.nullcontext():
+            model, from_file = problem()
         from_file = dict(from_file)
         arguments.json |= from_file.pop("json", False) is True
         options = Options.read(from_file | given)

@@ -53,7 +53,8 @@ class Post:
     """Pickled messages on a private copy of a communicator. Without one, it is a world of one rank."""
 
     def __init__(self, comm: Any) -> None:
-        self.rank, self.size = (0, 1) if comm is None else (comm.rank, comm.size)
+        self.rank: int = 0 if comm is None else comm.rank
+        self.size: int = 1 if comm is None else comm.size
         self._comm = None
         self._sending: list[Any] = []
         self._receiving: deque[tuple[int, Any]] = deque()

@@ -51,7 +51,7 @@ def _pilot_sizes(evaluator: Evaluator, space: Space, deadline: float) -> Doubles
         root = _newton(evaluator, np.clip(wild, space.lower, space.upper), deadline)
         if root is not None and np.all((space.lower <= root) & (root <= space.upper)):
             size = np.abs(root) / scale
-            for i in np.flatnonzero(size < 1 / _TOLERATED):
+            for i in np.flatnonzero(size < 1 / _TOLERATED).tolist():
                 size[i] = size[i] if size[i] > 1e-60 and _needs_finer_scale(evaluator, root, i, scale[i]) else 1.0
             sizes.append(size)
             if np.all((size >= 1 / _TOLERATED) & (size <= _TOLERATED)):

@@ -63,8 +63,9 @@ class Space:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Space":
-        plain = {key: tuple(value) if isinstance(value, list) else value for key, value in fields.items()}
-        return cls(**plain | {"generators": tuple(map(tuple, fields["generators"]))})
+        fields = {key: tuple(value) if isinstance(value, list) else value for key, value in fields.items()}
+        fields["generators"] = tuple(map(tuple, fields["generators"]))
+        return cls(**fields)
 
 
 def power_of_two(values: Any) -> Doubles:

@@ -123,7 +123,7 @@ class Director:
         self._scheduler.learn(counts.rewards, self._seconds, history.effort.seconds, stuck)
         self._scheduler.store(history)
         for move in np.flatnonzero(self._seconds):
-            history.move_seconds[moves.NAMES[move]] += float(self._seconds[move])
+            history.spend(moves.NAMES[move], float(self._seconds[move]))
         for move in np.flatnonzero(counts.found):
             history.move_points[moves.NAMES[move]] += int(counts.found[move])
         history.endings.update({name: int(self._endings[code]) for code, name in endings.NAMES.items()})

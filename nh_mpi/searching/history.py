@@ -26,7 +26,7 @@ class History:
     calls: int = 0
     search_seconds: float = 0.0
     endings: Counter[str] = field(default_factory=Counter)
-    move_seconds: Counter[str] = field(default_factory=Counter)
+    move_seconds: dict[str, float] = field(default_factory=dict)
     move_points: Counter[str] = field(default_factory=Counter)
     continua: list[dict[str, Any]] = field(default_factory=list)
     discoveries: list[list[float]] = field(default_factory=list)  # search seconds, points, estimated unseen
@@ -40,6 +40,9 @@ class History:
     @property
     def starts(self) -> int:
         return sum(ledger.count for ledger in self.ledgers.values())
+
+    def spend(self, move: str, seconds: float) -> None:
+        self.move_seconds[move] = self.move_seconds.get(move, 0.0) + seconds
 
     def take_aim(self, aim: str) -> None:
         if aim != self.aim:
@@ -65,8 +68,10 @@ class History:
         """Adds another run's work. The evidence for saturation does not add up, so it is dropped."""
         for key, ledger in other.ledgers.items():
             self.ledgers[key] = Ledger([*self.ledgers.get(key, Ledger()).ranges(), *ledger.ranges()])
-        for name in ("steps", "crossings", "calls", "search_seconds", "endings", "move_seconds", "move_points"):
+        for name in ("steps", "crossings", "calls", "search_seconds", "endings", "move_points"):
             setattr(self, name, getattr(self, name) + getattr(other, name))
+        for move, seconds in other.move_seconds.items():
+            self.spend(move, seconds)
         for continuum in other.continua:
             self.note_continuum(**continuum)
         self.discoveries = []
@@ -81,9 +86,7 @@ class History:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "History":
-        return cls(
-            **fields
-            | {"ledgers": {key: Ledger(ranges) for key, ranges in fields["ledgers"].items()}}
-            | {name: Effort(**fields[name]) for name in ("effort", "effort_at_news")}
-            | {name: Counter(fields[name]) for name in ("endings", "move_seconds", "move_points")}
-        )
+        fields = fields | {"ledgers": {key: Ledger(ranges) for key, ranges in fields["ledgers"].items()}}
+        fields |= {name: Effort(**fields[name]) for name in ("effort", "effort_at_news")}
+        fields |= {name: Counter(fields[name]) for name in ("endings", "move_points")}
+        return cls(**fields)

@@ -52,8 +52,9 @@ class Subject:
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Subject":
-        sequences = {name: tuple(fields[name]) for name in ("weights", "names")}
-        return cls(**fields | sequences | {"space": Space.from_json(fields["space"])})
+        fields = fields | {name: tuple(fields[name]) for name in ("weights", "names")}
+        fields["space"] = Space.from_json(fields["space"])
+        return cls(**fields)
 
 
 def parts_folder(path: Path) -> Path:

@@ -17,7 +17,7 @@ def _listing(holdings: Holdings) -> list[dict[str, Any]] | None:
     if count > LISTED_POINTS or subject.space.n > LISTED_VARIABLES:
         return None
     shown = [name for name in ("x", "energy", "index", "copies", "singular") if name in subject.columns]
-    points = [
+    points: list[dict[str, Any]] = [
         {name: block[name][k].tolist() for name in shown}
         for block in holdings.blocks(0, count)
         for k in range(len(block["x"]))

@@ -19,7 +19,7 @@ from nh_mpi.tracing.system import System, evaluate, factorise, hold, solve
 FIRST_STEP = 0.05
 LEAST_STEP = 1e-9
 # A change in the determinant's sign within a step this short is a bifurcation; in a longer one, a jump.
-BIFURCATION_STEP = 1e-3
+BIFURCATION_STEP = 1e-6
 CORRECTIONS = 5
 # Forces this large, in units of `pairs.STIFFNESS` / 64, only squeeze a cluster further.
 CRUSHING_FORCE = 60.0

@@ -1,6 +1,6 @@
 """The verdict on a point that the compiled test could not settle. This is rare, so it can afford an SVD."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,7 +17,8 @@ _CONTINUUM_DISTANCES = (1e-2, 2e-3)
 _MOST_NOISE = 1e-6
 
 
-class Verdict(NamedTuple):
+@dataclass(frozen=True)
+class Verdict:
     energy: float
     radius: float = 0.0
     singular: bool = False
@@ -30,7 +31,8 @@ class Examiner:
     def __init__(self, system: System, exact_slopes: bool) -> None:
         self.system, self.n, self.exact_slopes = system, system.n, exact_slopes
         self.directions = np.random.default_rng(0).normal(size=(8, self.n))
-        self.directions /= np.linalg.norm(self.directions, axis=1, keepdims=True)
+        # Of different lengths, so that they differ even in one dimension.
+        self.directions *= (np.linspace(1.4, 0.7, 8) / np.linalg.norm(self.directions, axis=1))[:, None]
 
     def _values(self, x: Doubles, want: int = VALUES) -> Doubles:
         finite = evaluate(self.system, padded_copy(x), want)
@@ -123,9 +125,8 @@ class Examiner:
         hold(self.system, padded_copy(x))
         jacobian, energy = self._slopes(x)[1], self.system.energy
         sizes = np.linalg.svd(jacobian, compute_uv=False, hermitian=self.system.potential)
-        nullity = int(np.sum(sizes < SOFT * sizes[0]))
-        if nullity and self._on_continuum(x, np.linalg.svd(jacobian)[2][-nullity:]):
-            return Verdict(energy, nullity=nullity)
+        if sizes[-1] < SOFT * max(sizes[0], 1.0) and (verdict := self.irregular(x)):
+            return verdict
         return Verdict(energy, radius, False, *self._index(jacobian, 0.0))
 
     def irregular(self, x: Doubles) -> Verdict | None:
@@ -133,29 +134,29 @@ class Examiner:
         hold(self.system, padded_copy(x))
         f, jacobian = self._slopes(x)
         energy, extent = self.system.energy, 1 + np.abs(x).max()
-        if not self._is_root(x) or self._underflows(x, f):
+        if not self._is_root(x) or self._has_sunk(x, f, 1e-200):
             return None
         left, sizes, right = np.linalg.svd(jacobian)
         reference = max(sizes[0], np.abs(self._slopes(x + 1e-2 * extent * self.directions[0])[1]).max())
         stiff = min(int(np.sum(sizes > 1e-6 * reference)), self.n - 1)
         soft, stiff_inverse = right[stiff:], right[:stiff].T / sizes[:stiff] @ left[:, :stiff].T
         if self._on_continuum(x, soft):
-            return Verdict(energy, nullity=len(soft))
+            return None if self._has_sunk(x, f, 1e-14) else Verdict(energy, nullity=len(soft))
         radius = self._blur(x, soft, left[:, stiff:].T, stiff_inverse)
         # The root is simple after all if the least singular value is steady wherever the root could be.
         shifts = (sense * 4 * max(radius, 1e-8) * extent * soft[-1] for sense in (1, -1))
         nearby = [self._slopes(self._valley(x, shift, stiff_inverse))[1] for shift in shifts]
-        drift = max(np.linalg.norm(left[:, stiff:].T @ (each - jacobian) @ soft.T, 2) for each in nearby)
+        drift = max(np.abs(np.linalg.svd(each, compute_uv=False) - sizes)[stiff:].max() for each in nearby)
         singular = not (self.exact_slopes and sizes[-1] > 2 * drift + 16 * EPSILON * reference)
         index, uncertain = self._index(jacobian, 2 * float(drift))
         least = LEAST_SINGULAR_RADIUS if self.exact_slopes else 100 * LEAST_SINGULAR_RADIUS
         radius = max(radius, least) if singular else radius
         return Verdict(energy, radius, singular, index, self.system.potential and (uncertain or singular))
 
-    def _underflows(self, x: Doubles, f: Doubles) -> bool:
-        """Whether an equation is zero all around x only because it has sunk below rounding, as on a decaying tail."""
-        flat = self._variation(x, f, 2e-2) < 1e-290
+    def _has_sunk(self, x: Doubles, f: Doubles, level: float) -> bool:
+        """Whether an equation stays below this level all around x, though not elsewhere: a decaying tail."""
+        flat = self._variation(x, f, 2e-2) < level
         if not flat.any():
             return False
         elsewhere = [np.abs(self._values(size * each)) for size in (0.03, 0.3, 3.0) for each in self.directions]
-        return bool(np.any(np.nan_to_num(elsewhere)[:, flat] > 0))
+        return bool(np.any(np.nan_to_num(elsewhere)[:, flat] > 1e4 * level))

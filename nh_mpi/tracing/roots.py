@@ -13,6 +13,7 @@ from nh_mpi.tracing.system import System, evaluate, factorise, hold, slope_entry
 
 FAILED, CONVERGED, SLOW = 0, 1, 2
 CONVERGED_STEP = 1e-10
+_MOST_SLOW_STEPS = 60
 SOFT = 1e-7  # a singular value this far below the largest may be a zero
 
 
@@ -53,8 +54,11 @@ def newton(polisher: Polisher, reach: float, iterations: int) -> int:
     """Newton's method on `polisher.x`, with steps no longer than `reach`. It keeps a Jacobian while that works well."""
     system, x, step, m = polisher.system, polisher.x, polisher.step, polisher.system.m
     geometry = system.geometry
-    last, fresh, slow, travelled = math.inf, True, 0, math.inf
-    for iteration in range(iterations):
+    last, fresh, travelled = math.inf, True, math.inf
+    slow = stalls = 0  # short steps that were not much shorter than the last; those that were no shorter at all
+    for iteration in range(iterations + _MOST_SLOW_STEPS):
+        if iteration >= iterations + slow:
+            break
         polisher.iterations += 1
         if fresh and travelled > 0.5:
             hold(system, x)
@@ -74,12 +78,14 @@ def newton(polisher: Polisher, reach: float, iterations: int) -> int:
         size, extent = norm(m, step), 1.0 + largest(m, x)
         if size <= CONVERGED_STEP * extent:
             combine(m, x, x, -1.0, step)
-            return CONVERGED
+            return SLOW if slow > 4 and size > 0.3 * last else CONVERGED
         if size > 0.3 * last or last == math.inf or size != size:
             if _is_rounding(system, x):
-                return CONVERGED
+                return SLOW
+            # A close pair of roots looks like a double root until the steps are as short as its gap, so keep going.
             slow += fresh and size < 1e-2 * extent
-        if slow > 5:
+            stalls += fresh and last <= size < 1e-2 * extent
+        if stalls > 2:
             return SLOW
         if not size < math.inf or extent > 1e12:
             return FAILED
@@ -134,15 +140,19 @@ def endgame(polisher: Polisher, d: Doubles, reach: float) -> bool:
 
 
 @kernel
+def finish(polisher: Polisher) -> bool:
+    """After SLOW. Where F is noisy, the endgame gains nothing and `is_regular` has the last word."""
+    system, residual = polisher.system, polisher.other
+    if not evaluate(system, polisher.x, VALUES):
+        return False
+    copy(system.m, residual, system.f)
+    return endgame(polisher, residual, 0.1) or largest(system.m, residual) < 1e-5
+
+
+@kernel
 def converge(polisher: Polisher, reach: float, iterations: int) -> bool:
     outcome = newton(polisher, reach, iterations)
-    if outcome != SLOW:
-        return outcome == CONVERGED
-    # Where F is noisy, the endgame gains nothing and `is_regular` has the last word.
-    if evaluate(polisher.system, polisher.x, VALUES):
-        copy(polisher.system.m, polisher.other, polisher.system.f)
-        return endgame(polisher, polisher.other, 0.1) or largest(polisher.system.m, polisher.other) < 1e-5
-    return False
+    return outcome == CONVERGED or (outcome == SLOW and finish(polisher))
 
 
 @kernel
@@ -173,7 +183,7 @@ def is_regular(polisher: Polisher) -> bool:
     factorise(system)
     copy(m, polisher.step, system.f)
     solve(system, polisher.step)
-    extent, distance = 1.0 + largest(m, polisher.x), 1e-8
+    extent, distance = 1.0 + largest(m, polisher.x), 1e-9
     if norm(m, polisher.step) < CONVERGED_STEP * extent:  # a new point deserves its last digits
         combine(m, polisher.x, polisher.x, -1.0, polisher.step)
     for i in range(system.n):

@@ -28,6 +28,12 @@ def test_all_of_lj6_but_the_linear_chain(stock):
     assert reasons("lj6.h5") == {"linear": [np.argmax(result.energy)]}
 
 
+def test_two_points_with_the_same_distances_are_both_kept_and_certified():
+    result = solve(nh_mpi.lj(7), index=(1, 3), starts=40_000, out="lj7.h5")
+    assert sorted(result.index[np.abs(result.energy + 12.54893770883) < 1e-10]) == [1, 3]
+    assert reasons("lj7.h5") == {}
+
+
 @pytest.mark.parametrize("name", ["phi4", "lj6"])
 def test_planted_faults_are_caught(stock, name):
     rows = np.sort(np.argsort(nh_mpi.load(stock(name)).energy)[:5]).tolist()
@@ -52,7 +58,7 @@ def test_formulas_with_a_singular_root_and_a_kink():
 
 def test_precision_rises_where_terms_cancel():
     text = 'equations = ["(1e40 + x)^2 - 1e80 - 2e40*x = 2"]\n[variables]\nx = [0, 3]'
-    proof = prove(enclosure_of(problem_from(text)._model.identity), np.array([2**0.5]), np.ones(1), False, False)
+    proof = prove(enclosure_of(problem_from(text)._model.identity), np.array([2**0.5]), np.ones(1), False, False, 1e-6)
     assert proof.distance < 1e-15 and proof.radius < 1e-50
 
 

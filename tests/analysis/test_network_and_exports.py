@@ -38,11 +38,12 @@ def test_path_that_leaves_the_range_has_an_open_end():
 
 def test_csv_is_exact_and_filtered(stock):
     result = nh_mpi.load(stock("phi4"))
-    assert call("export", "phi4.h5", "out.csv", "--index", "1..3", "--energy", "-1000..-10")[0] == 0
+    top = np.median(result.energy[(result.index >= 1) & (result.index <= 3)])
+    assert call("export", "phi4.h5", "out.csv", "--index", "1..3", "--energy", f"-1000..{top}")[0] == 0
     with open("out.csv") as stream:
         lines = list(csv.DictReader(stream))
-    rows = np.flatnonzero((result.index >= 1) & (result.index <= 3) & (result.energy <= -10))
-    assert 0 < len(rows) < 6 and [int(line["row"]) for line in lines] == rows.tolist()
+    rows = np.flatnonzero((result.index >= 1) & (result.index <= 3) & (result.energy <= top))
+    assert len(rows) == 3 and [int(line["row"]) for line in lines] == rows.tolist()
     assert [float(line["x3_3"]) for line in lines] == result.x[rows, 15].tolist()
 
 

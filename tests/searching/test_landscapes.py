@@ -73,7 +73,7 @@ def test_newton_strategy_traces_no_curve():
 
 
 def test_unfinished_search_says_that_points_are_missing():
-    result = solve(nh_mpi.phi4(5, 0.3), starts=300)
+    result = solve(nh_mpi.phi4(5, 0.3), strategy="random", starts=None, stop_at=2000)
     assert result.summary["unseen_estimate"] > 100
     assert "points are missing" in str(result)
 

@@ -109,7 +109,7 @@ def systems(reference: Path, work: Path, seeds: int, seconds: float) -> Iterator
 
 
 def early_stops(reference: Path, work: Path, seeds: int, seconds: float) -> Iterator[tuple[bool, str]]:
-    """How often a run calls itself saturated with fewer points than the best run found. This measures; it cannot fail."""
+    """Measures how often a run calls itself saturated with fewer points than the best run found."""
     problems = [nh_mpi.phi4(3, 0.3), nh_mpi.phi4(4, 0.3), nh_mpi.phi4(6, 0.6), nh_mpi.lj(6), nh_mpi.lj(7)]
     problems += [
         nh_mpi.Problem.from_file(reference / f"phcpack/{name}.phc") for name in ("game6two", "cyclic7", "filter9")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import pdist, squareform
 
 BATCH = 2000
 
@@ -53,7 +53,10 @@ def lattice_distance(a: np.ndarray, b: np.ndarray) -> float:
 
 
 def cluster_distance(a: np.ndarray, b: np.ndarray) -> float:
-    return np.abs(np.sort(pdist(a.reshape(-1, 3))) - np.sort(pdist(b.reshape(-1, 3)))).max()
+    """Distances alone will not do: two points of LJ7, of index 1 and 3, have exactly the same ones."""
+    distances = [pdist(x.reshape(-1, 3)) for x in (a, b)]
+    one, other = (np.concatenate([np.sort(each), np.linalg.eigvalsh(squareform(each))]) for each in distances)
+    return np.abs(one - other).max()
 
 
 def verify(path: Path) -> dict[str, float]:
