@@ -10,7 +10,7 @@ from nh_mpi.analysis.figures import ACCENT, INK, THIRD, figure_format, new_figur
 from nh_mpi.analysis.gallery import draw_gallery
 from nh_mpi.analysis.row_work import model_of, require_model
 from nh_mpi.compiled.arrays import Doubles
-from nh_mpi.errors import InputError
+from nh_mpi.errors import InputError, import_extra
 from nh_mpi.problems.contract import Evaluator, Model
 from nh_mpi.problems.parameters import refuse_unknown
 from nh_mpi.problems.space import Space, act
@@ -19,6 +19,7 @@ from nh_mpi.report import headline
 from nh_mpi.storage.snapshot import Snapshot
 
 _MOST_DOTS, _GRID = 3000, 161
+_MARKERS = ("o", "white", "minimum"), ("X", ACCENT, "saddle"), ("^", "#F0E442", "maximum")
 
 
 def _whole_ticks(axis: Any) -> None:
@@ -77,8 +78,12 @@ def _draw_discoveries(axes: Any, snapshot: Snapshot) -> None:
     )
     axes.fill_between(seconds, found, found + unseen, color=ACCENT, alpha=0.25, linewidth=0, label="estimated unseen")
     axes.plot(seconds, found, color=INK, label="found")
-    axes.set(xscale="log", ylim=(0, 1.3 * min(found[-1] + unseen[-1], 4 * found[-1])))
-    _whole_ticks(axes.yaxis)
+    peak = (found + unseen).max()
+    if peak > 3 * found[-1] > 100:
+        axes.set(xscale="log", yscale="log", ylim=(1, peak**1.2))
+    else:
+        axes.set(xscale="log", ylim=(0, 1.25 * peak))
+        _whole_ticks(axes.yaxis)
     axes.legend(frameon=False, ncols=2, loc="upper center", columnspacing=1.0, handlelength=1.2)
 
 
@@ -105,6 +110,7 @@ def _draw_overview(snapshot: Snapshot, _: Model | None) -> Any:
             color=INK,
             rasterized=snapshot.count > _MOST_DOTS,
         )
+        left[0].set_ylim(0.7, 3 * max(4, snapshot.column("hits").max()))
         _whole_ticks(left[0].xaxis)
     _draw_discoveries(right, snapshot)
     return figure
@@ -115,10 +121,20 @@ def _window(space: Space, x: Doubles) -> list[Doubles]:
     lines = []
     for i in range(2):
         near = x[:, i] if len(x) else np.clip([0.0], space.lower[i], space.upper[i])
-        margin = 0.3 * np.ptp(near) or 2 * space.scale[i]
+        margin = max(0.3 * np.ptp(near), 0.5 * np.abs(near).max(), space.scale[i])
         low = space.lower[i] if np.isfinite(space.lower[i]) else near.min() - margin
         lines.append(np.linspace(low, space.upper[i] if np.isfinite(space.upper[i]) else near.max() + margin, _GRID))
     return lines
+
+
+def _draw_levels(axes: Any, across: Doubles, up: Doubles, field: Any, energy: Doubles) -> None:
+    """Walls rise without bound, so the colours end a little above the highest point."""
+    if not field.count():
+        return
+    top = max(energy.max() + 0.5 * np.ptp(energy), np.median(field.compressed())) if len(energy) else np.inf
+    levels = import_extra("matplotlib.ticker", "plot").MaxNLocator(24).tick_values(field.min(), min(top, field.max()))
+    colours = import_extra("matplotlib", "plot").colormaps["viridis"].with_extremes(over="0.93")
+    axes.figure.colorbar(axes.contourf(across, up, field, levels, cmap=colours, extend="max"), label="energy")
 
 
 def _draw_contours(snapshot: Snapshot, given: Model | None) -> Any:
@@ -134,41 +150,25 @@ def _draw_contours(snapshot: Snapshot, given: Model | None) -> Any:
     values = np.ma.masked_invalid([[np.append(*evaluator.values(np.array([a, b]))) for a in across] for b in up])
     figure = new_figure(6.6, 5.8, headline(snapshot.summary))
     axes = figure.subplots()
-    style: dict[str, Any] = {
-        "markeredgecolor": "black",
-        "markeredgewidth": 0.6,
-        "markersize": 8 if len(x) < 100 else 4 if len(x) < 2000 else 1.5,
-        "clip_on": False,
-        "rasterized": len(x) > _MOST_DOTS,
-    }
     if subject.potential:
-        field, energy = values[..., 0], snapshot.column("energy")
-        # Walls rise without bound, so the colours end a little above the highest point.
-        top = (
-            min(field.max(), max(energy.max() + 0.5 * np.ptp(energy), np.median(field.compressed())))
-            if len(x)
-            else field.max()
-        )
-        levels = np.linspace(field.min(), max(top, np.nextafter(field.min(), np.inf) + 1e-12 * abs(top)), 25)
-        figure.colorbar(
-            axes.contourf(across, up, field, levels, cmap="viridis", extend="max"), label="energy", format="%.3g"
-        )
+        _draw_levels(axes, across, up, values[..., 0], snapshot.column("energy"))
         index = np.repeat(snapshot.column("index"), len(group))
-        for k, (marker, colour, label) in enumerate(
-            (("o", "white", "minimum"), ("X", ACCENT, "saddle"), ("^", "#F0E442", "maximum"))
-        ):
-            if np.any(index == k):
-                axes.plot(*x[index == k].T, marker, color=colour, label=label, **style)
+        kinds = [(x[index == k], *kind) for k, kind in enumerate(_MARKERS)]
     else:
         for k, colour in ((1, INK), (2, THIRD)):
             if values[..., k].min() < 0 < values[..., k].max():
                 axes.contour(across, up, values[..., k], [0], colors=colour, linewidths=1.2)
                 axes.plot([], [], color=colour, label=f"equation {k}")
-        axes.plot(*x.T, "o", color=ACCENT, label="root" if len(x) else None, **style)
+        kinds = [(x, "o", ACCENT, "root")]
+    size = 8 if len(x) < 100 else 4 if len(x) < 2000 else 2
+    for points, marker, colour, label in kinds:
+        if len(points):
+            style = {"markersize": size, "mec": "black", "mew": size / 13, "rasterized": len(x) > _MOST_DOTS}
+            axes.plot(*points.T, marker, color=colour, label=label, clip_on=False, **style)
     axes.set_xlabel(subject.names[0], parse_math=False)
     axes.set_ylabel(subject.names[1], parse_math=False)
     if axes.get_legend_handles_labels()[0]:
-        figure.legend(loc="outside lower center", ncols=3, frameon=False, markerscale=8 / style["markersize"])
+        figure.legend(loc="outside lower center", ncols=3, frameon=False, markerscale=8 / size)
     return figure
 
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Protocol
 from nh_mpi.compiled.kernels import warm_up
 from nh_mpi.parallel import signals
 from nh_mpi.parallel.hand import Done, Failure, Hand, Performer, Ready, as_failure
-from nh_mpi.parallel.world import Post
+from nh_mpi.parallel.post import Post
 
 MOST_RANKS_WITH_WORKING_MASTER = 16
 ORDERS_IN_HAND = 2

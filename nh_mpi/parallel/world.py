@@ -1,9 +1,7 @@
-"""Finding the communicator, and messages that neither block nor spin."""
+"""Finding the communicator, and refusing a launcher that does not match the MPI library."""
 
 import os
 import sys
-import time
-from collections import deque
 from typing import Any
 
 from nh_mpi.errors import InputError
@@ -42,64 +40,3 @@ def find_world() -> Any:
             "srun --mpi=pmix for Open MPI"
         )
     return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else None
-
-
-def wait(request: Any) -> None:
-    while not request.Test():
-        time.sleep(0.002)
-
-
-class Post:
-    """Pickled messages on a private copy of a communicator. Without one, it is a world of one rank."""
-
-    def __init__(self, comm: Any) -> None:
-        self.rank: int = 0 if comm is None else comm.rank
-        self.size: int = 1 if comm is None else comm.size
-        self._comm = None
-        self._sending: list[Any] = []
-        self._receiving: deque[tuple[int, Any]] = deque()
-        if self.size > 1:
-            from mpi4py import MPI
-
-            self._comm, request = comm.Idup()
-            self._status = MPI.Status()
-            wait(request)
-
-    @property
-    def in_transit(self) -> bool:
-        """A large message moves only while both ends keep calling MPI, so the caller should not sleep long."""
-        return bool(self._sending or self._receiving)
-
-    def send(self, rank: int, message: Any) -> None:
-        assert self._comm is not None
-        request = self._comm.isend(message, rank)
-        if not request.Test():
-            self._sending.append(request)
-
-    def collect(self) -> list[tuple[int, Any]]:
-        """Messages that have arrived whole, each sender's in order."""
-        if self._comm is None:
-            return []
-        self._sending = [request for request in self._sending if not request.Test()]
-        # Some libraries notice a message in one probe and show it in the next.
-        while len(self._receiving) < 256 and (
-            (match := self._comm.improbe(status=self._status)) or (match := self._comm.improbe(status=self._status))
-        ):
-            self._receiving.append((self._status.source, match.irecv()))
-        arrived, slow = [], set()
-        for _ in range(len(self._receiving)):
-            source, request = self._receiving.popleft()
-            done, message = (False, None) if source in slow else request.test()
-            if done:
-                arrived.append((source, message))
-            else:
-                slow.add(source)
-                self._receiving.append((source, request))
-        return arrived
-
-    def close(self) -> None:
-        while self._sending:
-            self.collect()
-            time.sleep(0.001)
-        if self._comm is not None:
-            self._comm.Free()

@@ -14,7 +14,7 @@ parts = {
     "phc": lambda: peers.phcpack(arguments.systems, seeds) if arguments.systems else print("left out: give --systems"),
     "ranks": lambda: steps.ranks(seeds),
     "start-up": lambda: steps.start_up(seeds),
-    "master": lambda: master.capacity(arguments.seconds / 2),
+    "master": lambda: master.capacity(arguments.seconds / 2, seeds),
     "catalogue": lambda: master.catalogue(arguments.points, arguments.keep),
     "profile": lambda: profile.run(4.0),
 }

@@ -1,11 +1,11 @@
 """What the master can take: many workers, by extrapolation, and a catalogue of ten million points."""
 
-import pickle
 import resource
 import subprocess
 import tempfile
 import time
 from pathlib import Path
+from statistics import median
 
 import numpy as np
 from launching import command
@@ -13,44 +13,49 @@ from launching import command
 import nh_mpi
 from benchmarks.steps import pair_up
 from nh_mpi.options import Options
-from nh_mpi.searching.director import SLICE_FOR_EACH_WORKER
+from nh_mpi.parallel.packing import pack, unpack
+from nh_mpi.searching.director import SLICE_FOR_EACH_WORKER, Director
 from nh_mpi.storage.archive import Archive
 from nh_mpi.storage.holdings import Holdings, subject_of
 
 
-def _through_mpi(data: bytes) -> bytearray:
+def _through_mpi(data: bytes) -> np.ndarray:
     from mpi4py import MPI
 
-    received = bytearray(len(data))
-    request = MPI.COMM_SELF.Isend(data, 0)
+    received, request = np.empty(len(data), np.uint8), MPI.COMM_SELF.Isend(data, 0)
     MPI.COMM_SELF.Mprobe().Recv(received)
     request.Wait()
     return received
 
 
-def capacity(seconds: float) -> None:
-    """One real worker does orders of the length that a large job would give it, and the master's part is timed."""
+def _serving_seconds(director: Director, messages: list[bytes]) -> float:
+    """The CPU time for each report when they come back to back, as they do at a busy master."""
+    director.order(0)
+    began = time.thread_time()
+    for message in messages:
+        director.receive(0, unpack(_through_mpi(message)))
+        _through_mpi(pack(director.order(0)))
+    return (time.thread_time() - began) / len(messages)
+
+
+def capacity(seconds: float, seeds: range) -> None:
+    """One real worker does orders of the length that a large job would give it. Its reports are then replayed."""
     for problem, workers in ((nh_mpi.phi4(4, 0.3), 1000), (nh_mpi.lj(13), 500)):
-        director, tracer = pair_up(problem, 1, workers)
-        length, order, costs, points = SLICE_FOR_EACH_WORKER * workers, director.order(0), [], []
-        for _ in range(6 + int(seconds / length)):
-            message = pickle.dumps(tracer.perform(order), 5)
-            began = time.thread_time()
-            report = pickle.loads(_through_mpi(message))
-            director.receive(0, report)
-            order = director.order(0)
-            _through_mpi(pickle.dumps(order, 5))
-            costs.append((time.thread_time() - began, report.seconds.sum()))
-            points.append(len(report.records))
-        serving, working = np.sum(costs[6:], axis=0)
+        length, costs, points = SLICE_FOR_EACH_WORKER * workers, [], []
+        for seed in seeds:
+            (director, tracer), reports = pair_up(problem, seed, workers), []
+            while sum(report.seconds.sum() for report in reports) < seconds:
+                reports.append(tracer.perform(director.order(0)))
+                director.receive(0, reports[-1])
+            working = np.mean([report.seconds.sum() for report in reports[2:]])  # the first two only find the pace
+            fresh = pair_up(problem, seed, workers)[0]
+            _serving_seconds(fresh, [pack(report) for report in reports[:2]])
+            costs.append(_serving_seconds(fresh, [pack(report) for report in reports[2:]]) / working)
+            points.append(np.mean([len(report.records) for report in reports[2:]]) / working)
         print(
-            (
-                f"{problem._model.title}: {1e3 * serving / len(costs[6:]):.2f} ms for each report, of "
-                f"{np.mean(points[6:]):.0f} points "
-            )(
-                f"and {working / len(costs[6:]):.1f} s of work; {workers} workers would keep the master "
-                f"{workers * serving / working:.0%} busy"
-            ),
+            f"{problem._model.title}: a worker's report every {length:g} s, of {median(points) * length:.0f} points, "
+            f"costs {1e3 * median(costs) * length:.2f} ms; {workers} workers would keep the master "
+            f"{workers * median(costs):.0%} busy ({', '.join(f'{workers * cost:.0%}' for cost in costs)})",
             flush=True,
         )
 

@@ -28,9 +28,7 @@ def _submit(folder: Path, template: str, launcher: str, *flags: str, **settings:
 
 
 def _wait(job: str) -> None:
-    while state := subprocess.run(["squeue", "-h", "-j", job, "-o", "%T %r"], capture_output=True, text=True).stdout:
-        if "BeginTime" in state:  # a requeued job would wait minutes
-            subprocess.run(["scontrol", "update", f"JobId={job}", "StartTime=now"], capture_output=True)
+    while subprocess.run(["squeue", "-h", "-j", job], capture_output=True).stdout:
         time.sleep(1)
 
 
