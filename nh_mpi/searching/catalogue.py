@@ -5,6 +5,7 @@ wherever a key is near an edge. The keys only propose: two points are the same o
 """
 
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
@@ -155,15 +156,26 @@ class Catalogue:
             blurred=np.zeros(_MOST_BLURRED, np.int64),
         )
         self._chunks: list[np.ndarray] = []
+        self._spare: Future[np.ndarray] | None = None
         self.reserve(1)
 
     def __len__(self) -> int:
         return self.table.count
 
+    def _new_chunk(self) -> np.ndarray:
+        """The first write to fresh memory costs more than the rest of an insertion, so a thread gets it over with."""
+        size = self.dtype.itemsize << self.table.shift
+        memory = self._spare.result() if self._spare else np.empty(size, np.uint8)
+        if self._chunks:
+            helper = ThreadPoolExecutor(1)
+            self._spare = helper.submit(np.ones, size, np.uint8)
+            helper.shutdown(wait=False)
+        return memory.view(self.dtype)
+
     def reserve(self, more: int) -> None:
         table, needed = self.table, self.table.count + more
         while len(self._chunks) << table.shift < needed:
-            self._chunks.append(np.empty(1 << table.shift, self.dtype))
+            self._chunks.append(self._new_chunk())
             table.chunks = np.array([chunk.ctypes.data for chunk in self._chunks], np.int64)
         if 2 * needed > table.mask:
             old = table.slots

@@ -14,6 +14,7 @@ import nh_mpi
 from benchmarks.steps import pair_up
 from nh_mpi.options import Options
 from nh_mpi.parallel.packing import pack, unpack
+from nh_mpi.searching.census import Census
 from nh_mpi.searching.director import SLICE_FOR_EACH_WORKER, Director
 from nh_mpi.storage.archive import Archive
 from nh_mpi.storage.holdings import Holdings, subject_of
@@ -28,14 +29,14 @@ def _through_mpi(data: bytes) -> np.ndarray:
     return received
 
 
-def _serving_seconds(director: Director, messages: list[bytes]) -> float:
-    """The CPU time for each report when they come back to back, as they do at a busy master."""
+def _serving_seconds(director: Director, messages: list[bytes]) -> np.ndarray:
+    """The CPU time of the serving thread and of all threads, for each report, when they come back to back."""
     director.order(0)
-    began = time.thread_time()
+    began = np.array([time.thread_time(), time.process_time()])
     for message in messages:
         director.receive(0, unpack(_through_mpi(message)))
         _through_mpi(pack(director.order(0)))
-    return (time.thread_time() - began) / len(messages)
+    return ([time.thread_time(), time.process_time()] - began) / len(messages)
 
 
 def capacity(seconds: float, seeds: range) -> None:
@@ -50,14 +51,24 @@ def capacity(seconds: float, seeds: range) -> None:
             working = np.mean([report.seconds.sum() for report in reports[2:]])  # the first two only find the pace
             fresh = pair_up(problem, seed, workers)[0]
             _serving_seconds(fresh, [pack(report) for report in reports[:2]])
+            if problem._model.space.atoms:  # a catalogue that is past its first chunks, as in any large job
+                _grow(fresh.census, 200_000)
             costs.append(_serving_seconds(fresh, [pack(report) for report in reports[2:]]) / working)
             points.append(np.mean([len(report.records) for report in reports[2:]]) / working)
+        serving, overall = np.median(costs, axis=0)
         print(
-            f"{problem._model.title}: a worker's report every {length:g} s, of {median(points) * length:.0f} points, "
-            f"costs {1e3 * median(costs) * length:.2f} ms; {workers} workers would keep the master "
-            f"{workers * median(costs):.0%} busy ({', '.join(f'{workers * cost:.0%}' for cost in costs)})",
+            f"{problem._model.title}: a report every {length:g} s, of {median(points) * length:.0f} points, costs "
+            f"{1e3 * serving * length:.2f} ms; {workers} workers would keep the serving thread {workers * serving:.0%} "
+            f"busy, and all threads {workers * overall:.0%} of a core",
             flush=True,
         )
+
+
+def _grow(census: Census, count: int) -> None:
+    records = np.zeros(count, census.catalogue.dtype)
+    records["x"], records["hits"] = np.random.default_rng(0).normal(size=records["x"].shape), 1
+    census.catalogue.set_keys(records)
+    census.absorb(records)
 
 
 def _fill(path: Path, count: int) -> None:
