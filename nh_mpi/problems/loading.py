@@ -24,6 +24,8 @@ from nh_mpi.problems.text_files import MAX_BYTES, read_text
 
 def from_file(path: Path, parameters: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
     text, whole = read_text(path)
+    if not text.strip():
+        raise InputError(f"{path} is empty")
     if is_phcpack(text):
         refuse_unknown("parameter", parameters, ())
         return read_phcpack(text, path), {}

@@ -9,7 +9,7 @@ import numpy as np
 from launching import summary_of
 
 import nh_mpi
-from checks.verify import is_sound, verify
+from checks.verify import is_sound, path_ends, verify
 
 
 def _table(path: Path) -> list[dict[str, str]]:
@@ -92,12 +92,13 @@ def network(reference: Path, work: Path, seeds: int, seconds: float) -> Iterator
             f"{np.sum(rows >= 0):,} of the {len(rows):,} reference {what}, as {len(set(rows) - {-1}):,} rows",
         )
     ours = {saddle: sorted(ends) for saddle, *ends in result.edges.tolist()}
-    agree = [
-        ours[row] == sorted(minima[line[3:5].astype(int) - 1])
-        for row, line in zip(saddles, theirs[1], strict=True)
-        if row >= 0
-    ]
-    yield np.mean(agree) >= 0.95, f"{np.mean(agree):.2%} of the shared transition states join the same minima; {facts}"
+    shared = [(row, line) for row, line in zip(saddles, theirs[1], strict=True) if row >= 0]
+    disputed = [row for row, line in shared if ours[row] != sorted(minima[line[3:5].astype(int) - 1])]
+    agreement = 1 - len(disputed) / len(shared)
+    yield agreement >= 0.95, f"{agreement:.1%} of the shared transition states join the same minima; {facts}"
+    sample = np.random.default_rng(0).permutation(disputed)[:100]
+    upheld = sum(np.allclose(path_ends(result.x[row]), np.sort(result.energy[ours[row]]), 0, 1e-4) for row in sample)
+    yield upheld >= 0.95 * len(sample), f"SciPy's integrator upholds our minima for {upheld} of {len(sample)} others"
 
 
 def systems(reference: Path, work: Path, seeds: int, seconds: float) -> Iterator[tuple[bool, str]]:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+from scipy.integrate import solve_ivp
 from scipy.spatial.distance import pdist, squareform
 
 BATCH = 2000
@@ -41,6 +42,18 @@ def cluster_terms(x: np.ndarray, _: dict) -> tuple[np.ndarray, np.ndarray, np.nd
         np.sum((first / r)[..., None] * apart, axis=2).reshape(count, n),
         hessian,
     )
+
+
+def path_ends(saddle: np.ndarray) -> list[float]:
+    """The energies at which the two steepest-descent paths from a cluster's transition state end."""
+
+    def terms(x: np.ndarray) -> list[np.ndarray]:
+        return [each[0] for each in cluster_terms(x[None], {})]
+
+    push = 1e-3 * np.linalg.eigh(terms(saddle)[2])[1][:, 0]
+    settings = {"method": "LSODA", "jac": lambda _, x: -terms(x)[2], "rtol": 1e-6, "atol": 1e-7}
+    paths = [solve_ivp(lambda _, x: -terms(x)[1], (0, 300), saddle + each, **settings) for each in (push, -push)]
+    return sorted(terms(path.y[:, -1])[0] for path in paths)
 
 
 def lattice_distance(a: np.ndarray, b: np.ndarray) -> float:
