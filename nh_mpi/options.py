@@ -89,6 +89,8 @@ def _switch(name: str, value: Any) -> bool:
 def _path(name: str, value: Any) -> str:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in os.fspath(value):
         raise InputError(f"{name} must be the name of a file, not {shortened(value)}")
+    if os.fspath(value).lower().endswith(("/", ".csv", ".npz", ".xyz")):
+        raise InputError(f"{name} must name an HDF5 file, not {shortened(value)}; `export` writes other formats")
     return os.path.expanduser(value)
 
 

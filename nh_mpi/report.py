@@ -3,6 +3,8 @@
 import textwrap
 from typing import Any
 
+from nh_mpi.options import ANY_INDEX
+
 _STOP_REASONS = {
     "saturated": "saturated: new points have stopped coming (evidence, not proof, that none is left)",
     "starts": "the requested starts are finished",
@@ -21,6 +23,10 @@ def counted(count: int, singular: str, plural: str | None = None) -> str:
     return f"{count:,} {singular if count == 1 else plural or singular + 's'}"
 
 
+def coordinate_names(names: tuple[str, ...], atoms: int) -> list[str]:
+    return [f"{axis}{i}" for i in range(atoms) for axis in "xyz"] or list(names)
+
+
 def table(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
@@ -36,7 +42,9 @@ def headline(summary: dict[str, Any]) -> str:
         found = f"no {'isolated ' if summary['not_isolated'] else ''}{noun} found"
     else:
         found = counted(total, noun) + (f" in {counted(distinct, 'class', 'classes')}" if total > distinct else "")
-    return f"{summary['problem']}: {found}"
+    low, high = summary["index_range"] or (None, None)
+    indices = f"{low}" if low == high else f"{low} or more" if high == ANY_INDEX else f"{low} to {high}"
+    return f"{summary['problem']}: {found}" + f", searching for index {indices}" * (low is not None)
 
 
 def _has_copies(summary: dict[str, Any]) -> bool:
@@ -65,8 +73,6 @@ def _indices(summary: dict[str, Any]) -> list[str]:
 
 def _evidence(summary: dict[str, Any]) -> str:
     text = f"about {summary['unseen_estimate']:,.0f} unseen, from {counted(summary['hit_once'], 'point')} hit only once"
-    if not summary["distinct"]:
-        text = "none"
     return f"{text}; no new point in the last {counted(summary['starts_since_new_point'], 'start')}"
 
 
@@ -96,6 +102,8 @@ def _facts(summary: dict[str, Any]) -> dict[str, str]:
         facts["curves ended"] = ", ".join(
             f"{n:,} {name.replace('_', ' ')}" for name, n in summary["curve_endings"].items()
         )
+    if list(summary["curve_endings"]) == ["undefined"] and not summary["distinct"]:
+        facts["warning"] = "every curve met a value of F or its Jacobian that is not real and finite; check the problem"
     if "ranks" in summary:
         busy = f"master {summary['master_busy']:.0%} busy serving, workers {summary['workers_busy']:.0%} busy"
         facts["load"] = f"{counted(summary['ranks'], 'rank')}; {busy}"

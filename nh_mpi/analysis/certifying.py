@@ -7,6 +7,7 @@ import numpy as np
 
 from nh_mpi.analysis.distinctness import errors_of, invariants, may_coincide, suspect_pairs
 from nh_mpi.compiled.arrays import Doubles, Ints
+from nh_mpi.problems.boxes import is_near_root
 from nh_mpi.problems.contract import Evaluator, Model
 from nh_mpi.report import counted
 from nh_mpi.searching.points import SINGULAR
@@ -15,7 +16,6 @@ from nh_mpi.storage.layout import CERTIFIED, VERDICTS, Subject
 
 DISTANCES, RADII = "certificates/distance", "certificates/radius"
 _FURTHEST = 1e-6  # from a row to its root, unless the row admits a larger error
-_RESIDUAL_LIMIT = 1e-6  # in the search's scaled units
 
 
 class Verdict(enum.IntEnum):
@@ -55,6 +55,7 @@ _EXPLANATIONS = {
 class _Judge:
     def __init__(self, subject: Subject, model: Model | None) -> None:
         self.subject, self.scale, self.halted = subject, np.array(subject.space.scale), False
+        self.model = model
         self.enclose = self.evaluator = None
         if "samples" not in subject.identity:
             from nh_mpi.analysis.enclosures import enclosure_of
@@ -70,12 +71,9 @@ class _Judge:
         pass
 
     def _by_residual(self, x: Doubles) -> Verdict:
-        if self.evaluator is None:
+        if self.evaluator is None or self.model is None:
             return Verdict.no_function
-        small = np.abs(self.evaluator.values(x)[1] * self.subject.weights).max() <= _RESIDUAL_LIMIT * (
-            1 + np.abs(x / self.scale).max()
-        )
-        return Verdict.small_residual if small else Verdict.large_residual
+        return Verdict.small_residual if is_near_root(self.evaluator, self.model, x) else Verdict.large_residual
 
     def _judge(self, record: Any) -> tuple[float, float, float]:
         x, subject = record["x"] * self.scale, self.subject

@@ -17,6 +17,7 @@ from nh_mpi.problems.contract import Model
 from nh_mpi.problems.parameters import refuse_unknown
 from nh_mpi.problems.space import Space, act
 from nh_mpi.progress import Progress
+from nh_mpi.report import coordinate_names
 from nh_mpi.storage.layout import Columns
 from nh_mpi.storage.snapshot import Snapshot
 
@@ -80,8 +81,8 @@ def _lines(block: Columns, names: list[str]) -> Iterator[tuple[Any, ...]]:
 
 
 def _write_csv(selection: _Selection, path: Path) -> None:
-    atoms, names = selection.space.atoms, selection.scalars
-    variables = [f"{axis}{i}" for i in range(atoms) for axis in "xyz"] or map(_word, selection.snapshot.subject.names)
+    names = selection.scalars
+    variables = map(_word, coordinate_names(selection.snapshot.subject.names, selection.space.atoms))
     header = [*names, *(name + "_" * (name in names) for name in variables)]
     with open(path, "w", encoding="utf-8" if "".join(header).isascii() else "utf-8-sig") as stream:  # for Excel
         stream.write(",".join(header) + "\n")

@@ -16,7 +16,7 @@ from nh_mpi.options import ANY_INDEX
 from nh_mpi.problems.calibration import calibrate
 from nh_mpi.problems.contract import Model
 from nh_mpi.problems.parameters import real, whole
-from nh_mpi.report import counted, table
+from nh_mpi.report import coordinate_names, counted, table
 from nh_mpi.searching.moves import CURVE_RANDOM, Mover, draw_start
 from nh_mpi.searching.points import SINGULAR
 from nh_mpi.searching.sieve import Sieve
@@ -81,6 +81,7 @@ class CurveTracer:
         s, t = zip(*sorted(path), strict=True)
         return {
             "problem": self.model.title,
+            "variables": coordinate_names(self.model.names, self.model.space.atoms),
             "start": start.tolist(),
             "endings": [endings.NAMES[each] for each in ends],
             "steps": len(path) - 1,
@@ -125,7 +126,7 @@ def describe_curve(curve: dict[str, Any]) -> str:
             + ["singular" * each["singular"]]
             for each in crossings[:_LISTED]
         ]
-        lines += ["", *table([[*numbers, *(f"x[{i}]" for i in range(width)), ""], *rows])]
+        lines += ["", *table([[*numbers, *curve["variables"][:width], ""], *rows])]
         lines += [f"  and {len(crossings) - _LISTED:,} more; --json has all"] * (len(crossings) > _LISTED)
     picks = np.unique(np.linspace(0, len(curve["s"]) - 1, 11).astype(int))
     lines += ["", *table([["s", "t"], *([f"{curve[name][k]:.5g}" for name in ("s", "t")] for k in picks)]), ""]

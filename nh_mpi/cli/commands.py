@@ -8,12 +8,15 @@ import logging
 import os
 from argparse import Namespace
 from collections.abc import Callable
+from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any
 
 import nh_mpi
+from nh_mpi.cli.arguments import COMMANDS
 from nh_mpi.errors import InputError
 from nh_mpi.options import Options
 from nh_mpi.parallel import signals
+from nh_mpi.problems.parameters import refuse_unknown
 from nh_mpi.progress import Progress
 from nh_mpi.report import counted, describe
 
@@ -40,6 +43,8 @@ def _problem(words: list[str]) -> tuple["Model", dict[str, Any]]:
         else:
             parameters[key] = value
     if len(names) > 1:
+        if not os.path.exists(names[0]) and get_close_matches(names[0], COMMANDS):
+            refuse_unknown("command", names[:1], COMMANDS)
         resolve(names[0], {})
         raise InputError(f"expected name=value after the problem, but found {names[1]!r}")
     if names or os.path.exists(DEFAULT_FILE):
@@ -72,7 +77,7 @@ def run(arguments: Namespace, comm: Any) -> str:
         if options.out is None:
             options = dataclasses.replace(options, out=model.stem + "-no-symmetry" * options.no_symmetry + ".h5")
         with Progress(True) as progress:
-            summary = lead_search(team, model, options, nh_mpi._imported_at, progress, summarise)
+            summary = lead_search(team, model, options, arguments.began, progress, summarise)
         return _output(arguments, summary | {"file": options.out})
 
     return collective(comm, lead, lambda briefing: hire_tracer(problem()[0], briefing))

@@ -7,8 +7,10 @@ import logging
 import os
 import sys
 import threading
+import time
 from typing import NoReturn
 
+import nh_mpi
 from nh_mpi.cli.arguments import parse_arguments
 from nh_mpi.errors import InputError, RunError
 from nh_mpi.parallel import signals
@@ -22,7 +24,7 @@ def _say(message: object) -> None:
         print(f"nh-mpi: {message}", file=sys.stderr, flush=True)
 
 
-def main(words: list[str]) -> int:
+def main(words: list[str], began: float | None = None) -> int:
     """Only rank 0 speaks or fails: a launcher that sees another rank fail may kill rank 0 before it has said why."""
     first = launcher_rank() == 0
     try:
@@ -33,12 +35,8 @@ def main(words: list[str]) -> int:
             first = first if comm is None else comm.rank == 0
             if not first and comm is None:
                 return 0
-            if first:
-                handler = logging.StreamHandler()
-                handler.setFormatter(logging.Formatter("nh-mpi: %(message)s"))
-                logging.getLogger("nh_mpi").addHandler(handler)
-                logging.getLogger("nh_mpi").setLevel(logging.INFO)
-                logging.getLogger("nh_mpi").propagate = False
+            logging.getLogger("nh_mpi").setLevel(logging.INFO if first else logging.ERROR)
+            arguments.began = time.monotonic() if began is None else began
             from nh_mpi.cli import commands
 
             # What a user's function prints must not get into the JSON.
@@ -64,7 +62,11 @@ def run_program() -> NoReturn:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     gc.set_threshold(50_000)  # loading numba makes many objects and little garbage
-    status = main(sys.argv[1:])
+    handler, log = logging.StreamHandler(), logging.getLogger("nh_mpi")
+    handler.setFormatter(logging.Formatter("nh-mpi: %(message)s"))
+    log.addHandler(handler)
+    log.propagate = False
+    status = main(sys.argv[1:], nh_mpi._imported_at)
     gc.freeze()
     if any(thread.name == "nh_mpi hand" for thread in threading.enumerate()):
         _leave_at_once(status)

@@ -4,8 +4,11 @@ import contextlib
 import dataclasses
 import logging
 import secrets
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from nh_mpi.compiled.kernels import is_cached
 from nh_mpi.errors import InputError, RunError
@@ -13,8 +16,9 @@ from nh_mpi.options import Options
 from nh_mpi.parallel import signals
 from nh_mpi.parallel.keeper import Keeper
 from nh_mpi.parallel.team import Team
+from nh_mpi.problems.boxes import is_near_root
 from nh_mpi.problems.calibration import calibrate
-from nh_mpi.problems.contract import Model
+from nh_mpi.problems.contract import Evaluator, Model
 from nh_mpi.progress import Progress
 from nh_mpi.report import counted
 from nh_mpi.searching.director import Director
@@ -34,7 +38,8 @@ class Briefing(NamedTuple):
 def adopt(model: Model, subject: Subject) -> Model:
     """The model in the units that its result uses."""
     if not same_problem(model.identity, subject.identity):
-        raise InputError(f"the ranks were given different problems: {model.title} and {subject.title}")
+        which = "seed any random numbers in it" if model.title == subject.title else f"{model.title} on another"
+        raise InputError(f"the ranks were given different problems: {subject.title} on rank 0; {which}")
     return dataclasses.replace(model, space=subject.space, weights=subject.weights)
 
 
@@ -65,6 +70,19 @@ def _status(director: Director) -> str:
     if director.options.starts is None and director.quietness > 0.01:
         parts.append(f"{min(director.quietness, 0.99):.0%} saturated")
     return ", ".join(parts)
+
+
+def _require_same_roots(model: Model, snapshot: Snapshot) -> None:
+    """Python code may have changed between the points by which it is known, so some stored roots are tried too."""
+    if "samples" not in model.identity:
+        return
+    evaluator, deadline = Evaluator(model), time.monotonic() + 0.2
+    block = next(snapshot.blocks(["x", "residual"]), None)
+    for x, residual in zip(block["x"], block["residual"], strict=True) if block else ():
+        if np.abs(evaluator.values(x)[1]).max() > 100 * residual and not is_near_root(evaluator, model, x):
+            raise InputError(f"{snapshot.name} holds another problem, with other roots; choose another --out")
+        if time.monotonic() > deadline:
+            return
 
 
 def _set_up(team: Team, model: Model, snapshot: Snapshot | None, symmetry: bool) -> Subject:
@@ -112,6 +130,7 @@ def lead_search(
         snapshot = stack.enter_context(Snapshot(archive.name)) if archive and archive.path.exists() else None
         if snapshot:
             require_same(snapshot, subject_of(model, not options.no_symmetry), "choose another --out")
+            _require_same_roots(adopt(model, snapshot.subject), snapshot)
         subject = _set_up(team, model, snapshot, not options.no_symmetry)
         if options.seed is None:
             options = dataclasses.replace(options, seed=snapshot.summary["seed"] if snapshot else secrets.randbits(32))

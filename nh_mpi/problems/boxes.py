@@ -1,7 +1,9 @@
 """Users' ranges and declared symmetries, turned into a `Space` and checked."""
 
+import functools
 import math
-from collections.abc import Sequence
+import time
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -82,34 +84,56 @@ def sample_points(space: Space, count: int) -> Doubles:
     return origin + (points - origin) * np.resize([1.0, 0.3], count)[:, None]
 
 
-def _agree(a: Doubles, b: Doubles, tolerance: float) -> bool:
-    return bool(np.all(np.abs(a - b) <= tolerance * np.abs(a).max(axis=0, initial=0.0) + 1e-300))
+def probes(space: Space, least: int) -> Iterator[Doubles]:
+    """Fixed points at several scales: `least` of them, and a few hundred more while the caller is quick."""
+    points, origin = sample_points(space, least + 400), np.clip(0.0, space.lower, space.upper)
+    deadline = time.monotonic() + 0.1
+    for k, x in enumerate(points):
+        if k >= least and time.monotonic() > deadline:
+            return
+        yield x if k % 4 < 3 else origin + 0.03 * (x - origin)
+
+
+def _is_kept(before: Doubles, after: Doubles, potential: bool) -> bool:
+    """Each row holds the energy, or F, at one point. Equations may mix, in one fixed linear way."""
+    defined = np.isfinite(before).all(axis=1)
+    a, b = before[defined], after[defined]
+    if len(a) < len(before) / 8 or not np.isfinite(b).all():
+        return False
+    if potential:
+        return bool(np.all(np.abs(a - b) <= 1e-10 * (np.abs(a) + np.median(np.abs(a)))))
+    rows = np.abs(a).max(axis=1, keepdims=True) + 1e-3 * np.median(np.abs(a)) + 1e-300
+    a, b = a / rows / np.abs(a / rows).max(axis=0, initial=1e-300), b / rows
+    return bool(np.all(np.abs(a @ np.linalg.lstsq(a, b)[0] - b) <= 1e-9 * np.abs(b).max(axis=0)))
 
 
 def check_symmetries(model: Model) -> None:
-    """A map is a symmetry if it keeps the energy or, for equations, mixes them in one fixed linear way."""
-    space = model.space
-    if not space.generators and not space.periodic:
-        return
-    evaluator = Evaluator(model)
-    points = sample_points(space, 12 if model.potential else 2 * space.n + 12)
+    """At sample points. A narrow feature can hide between them, so `check_images` looks again at the roots."""
+    space, evaluator = model.space, Evaluator(model)
+    maps: dict[str, Any] = {f"symmetry {k}": functools.partial(act, g) for k, g in enumerate(space.generators, 1)}
+    for i in space.periodic:
+        maps[f"the period of {model.names[i]}"] = functools.partial(np.add, space.periods * np.eye(space.n)[i])
 
-    def observe(places: Doubles) -> Doubles:
-        values = [evaluator.values(x) for x in places]
-        return np.array([[energy] if model.potential else f for energy, f in values])
+    def observe(x: Doubles) -> Doubles:
+        return np.atleast_1d(evaluator.values(x)[0 if model.potential else 1])
 
-    images = {f"symmetry {k}": np.array([act(each, x) for x in points]) for k, each in enumerate(space.generators, 1)}
-    images |= {
-        f"the period of {model.names[i]}": points + space.periods * (np.arange(space.n) == i) for i in space.periodic
-    }
-    before = observe(points)
-    for what, moved in images.items():
-        after = observe(moved)
-        defined = np.isfinite(before).all(axis=1)
-        a, b = before[defined], after[defined]
-        if np.isfinite(b).all() and not model.potential:
-            rows = np.abs(a).max(axis=1, keepdims=True, initial=1e-300)
-            a, b = a / rows / np.abs(a / rows).max(axis=0, initial=1e-300), b / rows
-            a = a @ np.linalg.lstsq(a, b)[0]
-        if len(a) < len(points) / 4 or not _agree(b, a, 1e-9):
+    least = 12 if model.potential else 12 + 2 * space.n
+    for what, move in maps.items():
+        pairs = np.array([(observe(x), observe(move(x))) for x in probes(space, least)])
+        if not _is_kept(pairs[:, 0], pairs[:, 1], model.potential):
             raise InputError(f"{what} does not hold: it changes the {'potential' if model.potential else 'equations'}")
+
+
+def is_near_root(evaluator: Evaluator, model: Model, x: Doubles) -> bool:
+    """A loose test, for a calibrated model and a point that ought to be a root."""
+    if np.abs(evaluator.values(x)[1] * np.array(model.weights)).max() <= 1e-6:
+        return True
+    f, jacobian = evaluator.slopes(x)
+    return bool(np.all(np.abs(f) <= 1e-7 * np.abs(jacobian) @ (model.space.scale + np.abs(x))))
+
+
+def check_images(evaluator: Evaluator, model: Model, root: Doubles) -> None:
+    for k, generator in enumerate(model.space.generators, 1):
+        if not is_near_root(evaluator, model, act(generator, root)):
+            place = shortened(root.round(6).tolist())
+            raise InputError(f"symmetry {k} does not hold: {place} is a root, but its image is not")

@@ -55,6 +55,11 @@ class Model:
     index_sum: int | None = None  # of (-1)^index over all points, where it is known
     exact_slopes: bool = True  # False for finite differences
 
+    @property
+    def claimed_symmetry(self) -> bool:
+        """Whether a user declared the group."""
+        return bool(self.identity.get("generators"))
+
 
 @kernel
 def _call(address: int, data: int, x: Doubles, f: Doubles, jacobian: Doubles, stride: int, want: int) -> float:

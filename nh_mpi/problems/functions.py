@@ -8,7 +8,7 @@ import numpy as np
 
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.errors import InputError
-from nh_mpi.problems.boxes import box_identity, box_space, check_symmetries, sample_points
+from nh_mpi.problems.boxes import box_identity, box_space, check_symmetries, probes, sample_points
 from nh_mpi.problems.callbacks import Evaluation, Halted, is_numerical, python_routine
 from nh_mpi.problems.contract import EXACT_SLOPES, VALUES, Evaluator, Model, Routine
 from nh_mpi.problems.parameters import labels, shortened, whole
@@ -17,7 +17,7 @@ from nh_mpi.problems.space import Space
 Function = Callable[[Doubles], Any]
 
 
-def _guarded(function: Function, role: str, shape: tuple[int, ...], routine: Routine) -> Function:
+def _guarded(function: Function, role: str, shape: tuple[int, ...], space: Space, routine: Routine) -> Function:
     """Counts calls, checks the result's shape, and turns numerical errors and complex values into NaN."""
 
     def call(x: Doubles) -> Doubles:
@@ -27,7 +27,8 @@ def _guarded(function: Function, role: str, shape: tuple[int, ...], routine: Rou
         try:
             returned = function(x.copy())
         except Exception as error:
-            if not is_numerical(error):
+            # Curves stray beyond the bounds, where a function, such as a table, has every right to refuse.
+            if not is_numerical(error) and np.all((space.lower <= x) & (x <= space.upper)):
                 raise
             return np.full(shape, math.nan)
         try:
@@ -73,7 +74,7 @@ def _gradient_of(potential: Function, scale: Doubles) -> Function:
 def _evaluation(functions: dict[str, Function | None], space: Space, routine: Routine) -> Evaluation:
     n, scale = space.n, np.array(space.scale)
     shapes = {"potential": (), "function": (n,), "grad": (n,), "jac": (n, n), "hess": (n, n)}
-    given = {role: _guarded(each, role, shapes[role], routine) for role, each in functions.items() if each}
+    given = {role: _guarded(each, role, shapes[role], space, routine) for role, each in functions.items() if each}
     potential, slopes = given.get("potential"), given.get("jac") or given.get("hess")
     values = given.get("function") or given.get("grad")
     # Differences of a gradient that is itself a difference need longer steps.
@@ -157,8 +158,8 @@ def function_model(
     for role, function in functions.items():
         if not callable(function) and (function is not None or function is main):
             raise InputError(f"{role} must be a function, not {shortened(function)}")
-    if not hasattr(bounds, "__len__"):
-        raise InputError("bounds must have one (low, high) pair for each variable")
+    if not hasattr(bounds, "__len__") or not all(hasattr(each, "__len__") for each in bounds):
+        raise InputError("bounds must have one (low, high) pair for each variable, as in [(-3, 3)]")
     n = len(bounds)
     space = box_space(
         [f"x{i}" for i in range(n)],
@@ -175,8 +176,10 @@ def function_model(
     )
     # The function is known by its values, so a result resumes after an edit that changes nothing, and after no other.
     evaluator = Evaluator(model)
-    samples = [evaluator.values(x) for x in sample_points(space, 4)]
-    identity["samples"] = [float(value) for energy, f in samples for value in ([energy] if model.potential else f)]
+    identity["samples"] = [
+        float(energy if model.potential else np.abs(f) @ np.linspace(1, 2, n))
+        for energy, f in map(evaluator.values, probes(space, 4))
+    ]
     for role in ("jac", "grad", "hess"):
         if functions.get(role):
             _check_derivative(role, evaluator, space)

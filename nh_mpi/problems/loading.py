@@ -52,12 +52,12 @@ def _run_module(path: Path) -> dict[str, Any]:
 
 def from_python(path: Path, name: str, parameters: dict[str, Any]) -> Model:
     """`name` is a Problem, an Atoms object, or a function that takes the parameters and returns one of these."""
+    arguments = {key: _as_value(key, value) for key, value in parameters.items()}
     try:
         namespace = _run_module(path)
         refuse_unknown(f"name in {path}:", [name], [key for key in namespace if key == name or not key.startswith("_")])
         thing = namespace[name]
         if callable(thing):
-            arguments = {key: _as_value(key, value) for key, value in parameters.items()}
             try:
                 inspect.signature(thing).bind(**arguments)
             except TypeError as error:
@@ -79,7 +79,7 @@ def from_python(path: Path, name: str, parameters: dict[str, Any]) -> Model:
         )
     if "samples" not in model.identity:
         return model
-    origin = {"file": str(path), "name": name, "parameters": parameters, "digest": _digest(path)}
+    origin = {"file": str(path), "name": name, "parameters": arguments, "digest": _digest(path)}
     title = labels(path.stem if name == "problem" else f"{path.stem}-{name}", parameters)
     return dataclasses.replace(model, identity=model.identity | {"origin": origin}, **title)
 

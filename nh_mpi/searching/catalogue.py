@@ -168,7 +168,7 @@ class Catalogue:
         memory = self._spare.result() if self._spare else np.empty(size, np.uint8)
         if self._chunks:
             helper = ThreadPoolExecutor(1)
-            self._spare = helper.submit(np.ones, size, np.uint8)
+            self._spare = helper.submit(lambda: np.ones(size, np.uint8))
             helper.shutdown(wait=False)
         return memory.view(self.dtype)
 

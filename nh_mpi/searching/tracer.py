@@ -10,7 +10,8 @@ from nh_mpi.compiled.chance import Chance
 from nh_mpi.compiled.kernels import prepare
 from nh_mpi.compiled.vectors import zeros
 from nh_mpi.options import Options
-from nh_mpi.problems.contract import Model
+from nh_mpi.problems.boxes import check_images
+from nh_mpi.problems.contract import Evaluator, Model
 from nh_mpi.searching.collector import drain, keep, learn_rows
 from nh_mpi.searching.explorer import Explorer, explore
 from nh_mpi.searching.messages import Continuum, Order, Report
@@ -21,6 +22,7 @@ from nh_mpi.tracing.crossings import MOST_GUESSES
 from nh_mpi.tracing.curve import new_curve
 from nh_mpi.tracing.system import CURVE_GROWTH, new_system
 
+IMAGE_CHECKS = 2000
 MEMORY_BYTES = 96 << 20  # of points that a worker remembers; then it starts afresh
 
 
@@ -45,6 +47,9 @@ class Tracer:
         self._stock: deque[tuple[int, int]] = deque()
         self._unanswered: deque[Ints] = deque()  # own rows of the records in each report; emptied when forgotten
         self._parents: list[np.ndarray] = []
+        # The images of the first roots test the symmetry, which is a user's claim, where it matters.
+        self._model, self._evaluator = model, Evaluator(model)
+        self._unchecked, self._checks_left = np.empty((0, model.space.n)), IMAGE_CHECKS * model.claimed_symmetry
         prepare(explore, drain, learn_rows, keep)
 
     def halt(self) -> None:
@@ -52,6 +57,8 @@ class Tracer:
 
     def check(self) -> None:
         self.sieve.routine.check()
+        for x in self._unchecked:
+            check_images(self._evaluator, self._model, x * self._model.space.scale)
 
     def perform(self, order: Order) -> Report:
         self._accept(order)
@@ -103,6 +110,8 @@ class Tracer:
         )
         sent = drain(sieve.collector, records.ctypes.data, own, hits)
         self._unanswered.append(own[:sent])
+        self._unchecked = records["x"][: min(sent, self._checks_left)]
+        self._checks_left -= len(self._unchecked)
         report = Report(
             records=records[:sent],
             hits=hits[: touched - sent],

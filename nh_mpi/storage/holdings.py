@@ -35,8 +35,12 @@ def same_problem(one: dict[str, Any], other: dict[str, Any]) -> bool:
     apart = ("samples", "origin")
     if {k: v for k, v in one.items() if k not in apart} != {k: v for k, v in other.items() if k not in apart}:
         return False
-    a, b = (np.array(each.get("samples", []), float) for each in (one, other))
-    return a.shape == b.shape and bool(np.allclose(a, b, rtol=1e-9, atol=0.0, equal_nan=True))
+    given, held = (each.get("origin", {}).get("parameters", {}) for each in (one, other))
+    if any(given[name] != held[name] for name in given.keys() & held.keys()):
+        return False
+    # A slow function has had fewer samples taken.
+    pairs = np.array(list(zip(one.get("samples", []), other.get("samples", []), strict=False))).reshape(-1, 2)
+    return bool(np.allclose(pairs[:, 0], pairs[:, 1], rtol=1e-9, atol=0.0, equal_nan=True))
 
 
 def require_same(snapshot: Snapshot, subject: Subject, remedy: str) -> None:

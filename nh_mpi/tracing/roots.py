@@ -180,6 +180,10 @@ def is_regular(polisher: Polisher) -> bool:
     hold(system, polisher.x)
     if not evaluate(system, polisher.x, EXACT_SLOPES):
         return False
+    for i in range(system.n):
+        for j in range(i if system.potential else 0, system.n):
+            if not abs(system.jacobian[i * system.stride + j]) < math.inf:
+                return False  # an infinite slope makes the Newton step zero, root or not
     factorise(system)
     copy(m, polisher.step, system.f)
     solve(system, polisher.step)
@@ -191,6 +195,8 @@ def is_regular(polisher: Polisher) -> bool:
     for _ in range(3):
         solve(system, soft)
         polisher.softness = 1.0 / normalise(m, soft)
+    if not 0.0 < polisher.softness < math.inf:
+        return False
     regular = False
     while distance < 2e-3 and not regular:
         error = max(_landing_error(polisher, distance * extent), _landing_error(polisher, -distance * extent))

@@ -33,6 +33,8 @@ from nh_mpi.options import duration, index_range
         ("phi4 --index 17", "out of reach"),
         ("griewank-osborne --index 0", "needs a potential"),
         ("phi4 --strategy best", "unknown strategy"),
+        ("shwo a.h5", "did you mean show?"),
+        ("phi4 --out roots.csv", "`export` writes other formats"),
         ("show missing.h5", "no such file"),
         ("trace muller-brown --start 1,2,3", "needs 2 numbers"),
         ("merge a.h5", "--out"),

@@ -78,6 +78,13 @@ def test_declared_symmetry_gives_classes_and_copies():
     assert solve('equations = ["x^2 + y^2 = 2", "x*y*(x^2 - y^2)"]' + BOX + symmetry).copies.tolist() == [4, 4]
 
 
+@pytest.mark.parametrize("flaw", ["0.001*x", "-exp(-1e4*(x - 1)^2)"])
+def test_slightly_false_symmetry_is_refused(flaw):
+    ranges = '[variables]\nx = [-500, 500]\n[symmetry]\nmaps = [{x = "-x"}]'
+    with pytest.raises(InputError, match="symmetry 1 does not hold"):
+        solve(f'potential = "(x^2 - 1.001)^2 + {flaw}"\n{ranges}', starts=None)
+
+
 def test_periodic_variable_counts_its_two_ends_once():
     result = solve('potential = "cos(x)"\n[variables]\nx = ["-pi", "pi"]\n[symmetry]\nperiodic = ["x"]')
     np.testing.assert_allclose(np.sort(result.x[:, 0]), [-np.pi, 0], atol=1e-14)

@@ -67,7 +67,7 @@ def test_math_errors_end_a_curve_and_not_the_run():
         (lambda: Problem.from_potential(lambda x: x @ x, lambda x: x, bounds=SQUARE), r"grad\[0\] is"),
         (lambda: Problem.from_function(lambda x: x[:1], bounds=SQUARE), "returned shape"),
         (lambda: Problem.from_function(lambda x: None, bounds=SQUARE), "must return numbers"),
-        (lambda: Problem.from_function(circle_and_line, bounds=(-3, 3)), "two numbers"),
+        (lambda: Problem.from_function(circle_and_line, bounds=(-3, 3)), "pair for each variable"),
         (lambda: Problem.from_function(circle_and_line, bounds=SQUARE, symmetries=[lambda x: 2 * x]), "permutes"),
         (lambda: Problem.from_atoms(Atoms("Ar3")), "with a calculator"),
         (lambda: Problem.from_atoms(Atoms("Ar3", pbc=True, calculator=LennardJones())), "free clusters"),
@@ -86,6 +86,34 @@ def test_resumes_only_against_the_same_function():
     assert solve(problem(1), starts=20, out="f.h5").summary["starts"] == 20
     with pytest.raises(InputError, match="another problem"):
         solve(problem(1.0001), out="f.h5")
+
+
+def test_narrow_change_at_a_stored_point_is_another_problem():
+    def problem(height):
+        return Problem.from_function(lambda x: x - 1 + height * np.exp(-1e10 * (x - 1) ** 2), bounds=[(-3, 3)])
+
+    solve(problem(0), starts=10, out="f.h5")
+    with pytest.raises(InputError, match="another problem"):
+        solve(problem(1), out="f.h5")
+
+
+def test_other_parameters_are_another_problem_even_if_no_sample_shows_it():
+    Path("w.py").write_text("import nh_mpi\ndef w(a): return nh_mpi.Problem.from_function(abs, bounds=[(1, 2)])")
+    assert [call("w.py:w", f"a={a}", "--starts", 2, "--out", "w.h5")[0] for a in (1, 1.0, 2)] == [0, 0, 2]
+
+
+def test_function_may_refuse_points_beyond_its_bounds():
+    def table(x):
+        if abs(x[0]) > 3:
+            raise LookupError("off the table")
+        return np.sin(2 * x)
+
+    assert len(solve(Problem.from_function(table, bounds=[(-3, 3)]), starts=100)) == 3
+
+
+def test_function_that_is_nowhere_real_gets_a_warning():
+    result = solve(Problem.from_function(lambda x: x + 1j, bounds=[(-3, 3)]), starts=100)
+    assert "not real and finite" in str(result)
 
 
 FAILING = """

@@ -21,7 +21,9 @@ SQRT3, SQRT5 = 3**0.5, 5**0.5
         ("1/x", [-1, 1], [], 0),
         ("sign(x) + x", [-1, 1], [], 0),
         ("(x - 1)^7 * (x + 2)", [-4, 5], [-2, 1], 1),
-        ("sqrt(x) * (x - 1)", [0, 1], [0, 1], 0),
+        ("sqrt(x) * (x - 1)", [0, 1], [0, 1], 1),
+        ("sqrt(x) + 1", [0, 2], [], 0),
+        ("asin(x) = 2", [-1, 1], [], 0),
         ("x^2 = 4", [-2, 1.999999], [-2], 0),
         ("(x - 1e-4) * (x - 1) * (x - 1e6)", "[-inf, inf]", [1e-4, 1, 1e6], 0),
     ],
@@ -60,6 +62,12 @@ def test_continuum_is_reported_and_not_counted(problem, isolated):
     np.testing.assert_allclose(result.x, np.reshape(isolated, (-1, 2)), atol=1e-14)
     assert len(result.summary["not_isolated"]) == 1
     assert "not isolated" in str(result)
+
+
+def test_infinite_slope_on_an_edge_makes_no_root():
+    result = solve('equations = ["y = sqrt(4 - x^2)", "y = x^2 + 1"]\n[variables]\nx = [-2, 2]\ny = [-9, 9]')
+    np.testing.assert_allclose(result.x[:, 1], [(21**0.5 - 1) / 2] * 2)
+    assert len(solve('potential = "x^1.5 + x"\n[variables]\nx = [0, 2]')) == 0
 
 
 def test_monkey_saddle_has_an_uncertain_index():
