@@ -49,7 +49,9 @@ def _toolchain() -> str:
 def source_key(module: str) -> str:
     """A digest that changes whenever code compiled from one of our modules could."""
     path = _PACKAGE_PARENT.joinpath(*module.split("."))
-    source = (path / "__init__.py" if path.is_dir() else path.with_suffix(".py")).read_text(encoding="utf-8")
+    path = path / "__init__.py" if path.is_dir() else path.with_suffix(".py")
+    path = path if path.exists() else Path(str(sys.modules[module].__file__))  # a tool's own kernels
+    source = path.read_text(encoding="utf-8")
     imported = "".join(source_key(name) for name in _OWN_IMPORT.findall(source))
     return hashlib.sha256((_toolchain() + str(path) + source + imported).encode()).hexdigest()[:20]
 

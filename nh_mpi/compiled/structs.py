@@ -126,6 +126,20 @@ def copy_words(_: Any, count: Any, target: Any, source: Any) -> Any:
     return types.none(types.int64, types.int64, types.int64), emit
 
 
+@intrinsic
+def prefetch(_: Any, pointer: Any) -> Any:
+    """Starts to bring this address into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        small = ir.IntType(32)
+        shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, small, small, small])
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        builder.call(function, [builder.bitcast(args[0], cgutils.voidptr_t), small(0), small(3), small(1)])
+        return context.get_dummy_value()
+
+    return types.none(pointer), emit
+
+
 @infer_getattr
 class _FieldTyping(AttributeTemplate):
     key = StructType

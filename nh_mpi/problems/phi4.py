@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from nh_mpi.compiled.arrays import Doubles, Ints
-from nh_mpi.compiled.kernels import entry_point, kernel
-from nh_mpi.compiled.structs import Struct, struct_at
+from nh_mpi.compiled.kernels import entry_point, inlined, kernel
+from nh_mpi.compiled.quads import Quad, load, pack, splat, store, total
+from nh_mpi.compiled.structs import Struct, offset, struct_at
 from nh_mpi.errors import InputError
 from nh_mpi.problems.contract import VALUES, Model, Routine
 from nh_mpi.problems.parameters import labels, real, whole
@@ -25,7 +26,7 @@ class _Lattice(Struct):
     cubic: float
     linear: float
     coupling: float
-    neighbours: Ints  # (n, 4)
+    neighbours: Ints  # (m, 4); those of the padding lie in the padding
     bonds: int
     bond_sites: Ints  # (bonds, 2), the lower site first
     bond_entries: Doubles  # (bonds,) of the Hessian
@@ -35,25 +36,32 @@ class _Lattice(Struct):
 _lattice_at = struct_at(_Lattice)
 
 
+@inlined
+def _gather(x: Doubles, near: Ints, k: int) -> Quad:
+    """Neighbour k of four sites in a row."""
+    return pack(x[near[k]], x[near[k + 4]], x[near[k + 8]], x[near[k + 12]])
+
+
 @kernel
 def _evaluate(data: int, x: Doubles, f: Doubles, hessian: Doubles, stride: int, want: int) -> float:
     lattice = _lattice_at(data)
-    near, cubic, linear, coupling = lattice.neighbours, lattice.cubic, lattice.linear, lattice.coupling
-    energy, i, n = 0.0, 0, lattice.n
+    cubic, linear, coupling = splat(lattice.cubic), splat(lattice.linear), splat(lattice.coupling)
+    energy, i, n = splat(0.0), 0, lattice.n
     while i < n:
-        around = (x[near[4 * i]] + x[near[4 * i + 1]]) + (x[near[4 * i + 2]] + x[near[4 * i + 3]])
-        site = x[i]
-        cube, rest = cubic * site * site * site, linear * site - coupling * around
-        f[i] = cube + rest
-        energy += site * (0.25 * cube + 0.5 * rest)
-        i += 1
+        near = offset(lattice.neighbours, 4 * i)
+        around = (_gather(x, near, 0) + _gather(x, near, 1)) + (_gather(x, near, 2) + _gather(x, near, 3))
+        sites = load(x, i)
+        cube, rest = cubic * sites * sites * sites, linear * sites - coupling * around
+        store(f, i, cube + rest)
+        energy += sites * (splat(0.25) * cube + splat(0.5) * rest)
+        i += 4
     if want != VALUES:
-        sites, entries, diagonal = lattice.bond_sites, lattice.bond_entries, lattice.diagonal
+        ends, entries, diagonal = lattice.bond_sites, lattice.bond_entries, lattice.diagonal
         for i in range(n):
-            hessian[i * stride + i] = 3.0 * cubic * x[i] * x[i] + diagonal
+            hessian[i * stride + i] = 3.0 * lattice.cubic * x[i] * x[i] + diagonal
         for k in range(lattice.bonds):
-            hessian[sites[2 * k] * stride + sites[2 * k + 1]] = entries[k]
-    return energy
+            hessian[ends[2 * k] * stride + ends[2 * k + 1]] = entries[k]
+    return total(energy)
 
 
 def neighbours(side: int) -> Ints:
@@ -84,7 +92,7 @@ def build(given: dict[str, Any]) -> Model:
             cubic=quartic / 6,
             linear=4 * coupling - mu2,
             coupling=coupling,
-            neighbours=near,
+            neighbours=np.pad(near, ((0, -n % 4), (0, 0)), constant_values=n),
             bonds=len(sites),
             bond_sites=np.ascontiguousarray(sites),
             bond_entries=-coupling * counts,

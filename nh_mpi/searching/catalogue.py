@@ -12,7 +12,7 @@ import numpy as np
 from nh_mpi.compiled.arrays import Ints
 from nh_mpi.compiled.chance import scramble
 from nh_mpi.compiled.kernels import inlined, kernel
-from nh_mpi.compiled.structs import Struct, address_of, copy_words
+from nh_mpi.compiled.structs import Struct, address_of, copy_words, offset, prefetch
 from nh_mpi.problems.geometry import KEYS, Geometry, new_geometry
 from nh_mpi.problems.space import Space
 from nh_mpi.problems.symmetry import find_keys, same
@@ -72,6 +72,12 @@ def _cell_hash(point: Point, corner: int) -> int:
             cell += 1 if place - cell > 0.5 else -1
         code = scramble(code ^ cell) >> 1
     return code & 0x7FFFFFFF
+
+
+@inlined
+def expect(table: Table, point: Point) -> None:
+    """Says that this point will soon be looked up. In a large table, waiting for its slot is most of the cost."""
+    prefetch(offset(table.slots, _cell_hash(point, 0) & table.mask))
 
 
 @inlined

@@ -9,7 +9,7 @@ from nh_mpi.compiled.chance import Chance, below
 from nh_mpi.compiled.kernels import inlined, kernel, prepare
 from nh_mpi.compiled.structs import Struct, address_of, copy_words
 from nh_mpi.problems.space import Space
-from nh_mpi.searching.catalogue import Catalogue, Table, append, find, row_at
+from nh_mpi.searching.catalogue import Catalogue, Table, append, expect, find, row_at
 from nh_mpi.searching.moves import MOVES
 from nh_mpi.searching.points import INDEX_UNCERTAIN, SINGULAR, SYMMETRIC, Point, point_at
 
@@ -79,6 +79,7 @@ def _enrol(counts: Counts, point: Point) -> int:
 @kernel
 def _absorb(counts: Counts, records: int, count: int, rows: Ints, trusted: bool) -> None:
     for k in range(count):
+        expect(counts.table, point_at(records + 8 * counts.table.words * min(k + 4, count - 1)))
         point = point_at(records + 8 * counts.table.words * k)
         rows[k] = -1 if trusted else find(counts.table, point)
         if rows[k] < 0:

@@ -7,7 +7,7 @@ import numpy as np
 from nh_mpi.compiled.arrays import Ints
 from nh_mpi.compiled.kernels import inlined, kernel
 from nh_mpi.compiled.structs import Struct, address_of, copy_words
-from nh_mpi.compiled.vectors import EPSILON, copy_exactly, largest
+from nh_mpi.compiled.vectors import copy_exactly, largest
 from nh_mpi.problems.contract import VALUES
 from nh_mpi.problems.geometry import DISSOCIATED, clamp, connected
 from nh_mpi.problems.rigid import centre
@@ -15,7 +15,7 @@ from nh_mpi.problems.symmetry import same, stabiliser_order
 from nh_mpi.searching.catalogue import Table, append, find, row_at, set_keys, tolerance
 from nh_mpi.searching.points import SINGULAR, SYMMETRIC, Point, point_at
 from nh_mpi.tracing.roots import SOFT, Polisher, is_regular
-from nh_mpi.tracing.system import evaluate
+from nh_mpi.tracing.system import evaluate, index_is_sure
 
 REJECTED, KNOWN, NEW, DOUBTFUL = range(4)
 MOST_DOUBTS = 64
@@ -125,8 +125,7 @@ def collect(collector: Collector) -> int:
     point.radius, point.index = polisher.radius, system.index if system.potential else -1
     if polisher.softness < SOFT * system.size:  # just beside a continuum, a point passes for regular
         return _defer(collector, point)
-    # Without pivoting, rounding moves the eigenvalues by up to ε·growth²·size.
-    if system.potential and not 10.0 * EPSILON * system.growth**2 * system.size < polisher.softness:
+    if system.potential and not index_is_sure(system, polisher.softness, polisher.step, polisher.other):
         return _defer(collector, point)
     return keep(collector, address_of(point))
 

@@ -22,7 +22,7 @@ from nh_mpi.searching.scheduler import Scheduler
 from nh_mpi.tracing import endings
 
 SHORTEST_SLICE, USUAL_SLICE = 0.002, 0.05
-SLICE_FOR_EACH_WORKER = 0.002  # so the master gets at most 500 reports a second
+SLICE_FOR_EACH_WORKER = 0.004  # so the master gets at most 250 reports a second
 MOST_PARENTS = 256
 
 

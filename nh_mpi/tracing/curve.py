@@ -46,7 +46,7 @@ class Control(Struct):
 
 
 FAITHFUL = {"turn": 0.3, "miss": 0.04, "contraction": 0.15, "t_miss": 0.05, "tolerance": 2e-3, "may_jump": False}
-BOLD = {"turn": 0.55, "miss": 0.15, "contraction": 0.4, "t_miss": 0.2, "tolerance": 1e-2, "may_jump": True}
+BOLD = {"turn": 0.55, "miss": 0.15, "contraction": 0.4, "t_miss": 0.2, "tolerance": 3e-2, "may_jump": True}
 
 
 class Curve(Struct):

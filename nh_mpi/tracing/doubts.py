@@ -15,6 +15,7 @@ LEAST_SINGULAR_RADIUS = 1e-7
 _CONTINUUM_DISTANCES = (1e-2, 2e-3)
 # Far out, huge terms cancel and swallow the small ones. Where F is this noisy, nothing can be called a root.
 _MOST_NOISE = 1e-6
+_SMALL = 100  # variables; beyond this, an SVD for every iteration is too dear
 
 
 @dataclass(frozen=True)
@@ -77,22 +78,27 @@ class Examiner:
             x = x - np.linalg.lstsq(jacobian, f, rcond=1e-12 if self.exact_slopes else 1e-7)[0]
         return best
 
-    def _on_continuum(self, x: Doubles, soft: Doubles) -> bool:
+    def _on_continuum(self, x: Doubles, soft: Doubles, stiff_inverse: Doubles) -> bool:
         extent = 1 + np.abs(x).max()
         for mixed in (-soft[-1], *(self.directions[: min(len(soft), 3)] @ soft.T @ soft)):
             direction = mixed / np.linalg.norm(mixed)
             for distance in _CONTINUUM_DISTANCES:
-                other = self._settle(x + distance * extent * direction, direction)
+                shift = distance * extent * direction
+                other = (
+                    self._settle(x + shift, direction)
+                    if self.n <= _SMALL
+                    else self._valley(x, shift, stiff_inverse, 12)
+                )
                 if not (np.linalg.norm(other - x) < 10 * distance * extent and self._is_root(other)):
                     break
             else:
                 return True
         return False
 
-    def _valley(self, x: Doubles, shift: Doubles, stiff_inverse: Doubles) -> Doubles:
+    def _valley(self, x: Doubles, shift: Doubles, stiff_inverse: Doubles, iterations: int = 3) -> Doubles:
         """x + shift, relaxed in the directions in which J is far from singular."""
         x = x + shift
-        for _ in range(3):
+        for _ in range(iterations):
             x = x - stiff_inverse @ np.nan_to_num(self._values(x))
         return x
 
@@ -112,6 +118,9 @@ class Examiner:
                 distance *= 2
         return distance
 
+    def _sizes(self, jacobian: Doubles) -> Doubles:
+        return np.linalg.svd(jacobian, compute_uv=False, hermitian=self.system.potential)
+
     def _index(self, jacobian: Doubles, margin: float) -> tuple[int, bool]:
         """The number of eigenvalues below -margin, and whether any lie within it."""
         if not self.system.potential:
@@ -124,7 +133,7 @@ class Examiner:
         """For a root that passed the compiled test, but is very soft or has an index that needs a second look."""
         hold(self.system, padded_copy(x))
         jacobian, energy = self._slopes(x)[1], self.system.energy
-        sizes = np.linalg.svd(jacobian, compute_uv=False, hermitian=self.system.potential)
+        sizes = self._sizes(jacobian)
         if sizes[-1] < SOFT * max(sizes[0], 1.0) and (verdict := self.irregular(x)):
             return verdict
         return Verdict(energy, radius, False, *self._index(jacobian, 0.0))
@@ -136,17 +145,17 @@ class Examiner:
         energy, extent = self.system.energy, 1 + np.abs(x).max()
         if not self._is_root(x) or self._has_sunk(x, f, 1e-200):
             return None
-        left, sizes, right = np.linalg.svd(jacobian)
+        left, sizes, right = np.linalg.svd(jacobian, hermitian=self.system.potential)
         reference = max(sizes[0], np.abs(self._slopes(x + 1e-2 * extent * self.directions[0])[1]).max())
         stiff = min(int(np.sum(sizes > 1e-6 * reference)), self.n - 1)
         soft, stiff_inverse = right[stiff:], right[:stiff].T / sizes[:stiff] @ left[:, :stiff].T
-        if self._on_continuum(x, soft):
+        if self._on_continuum(x, soft, stiff_inverse):
             return None if self._has_sunk(x, f, 1e-14) else Verdict(energy, nullity=len(soft))
         radius = self._blur(x, soft, left[:, stiff:].T, stiff_inverse)
         # The root is simple after all if the least singular value is steady wherever the root could be.
         shifts = (sense * 4 * max(radius, 1e-8) * extent * soft[-1] for sense in (1, -1))
         nearby = [self._slopes(self._valley(x, shift, stiff_inverse))[1] for shift in shifts]
-        drift = max(np.abs(np.linalg.svd(each, compute_uv=False) - sizes)[stiff:].max() for each in nearby)
+        drift = max(np.abs(self._sizes(each) - sizes)[stiff:].max() for each in nearby)
         singular = not (self.exact_slopes and sizes[-1] > 2 * drift + 16 * EPSILON * reference)
         index, uncertain = self._index(jacobian, 2 * float(drift))
         least = LEAST_SINGULAR_RADIUS if self.exact_slopes else 100 * LEAST_SINGULAR_RADIUS

@@ -53,7 +53,7 @@ def factor_general(factor: GeneralFactor) -> None:
         for i in range(k + 1, n):
             other, j = offset(work, i * m), first
             multiplier = multipliers[i] = other[k] * reciprocal
-            while j < m:
+            while j < m and multiplier != 0.0:  # which spares most rows of a sparse matrix
                 store(other, j, load(other, j) - splat(multiplier) * load(row, j))
                 j += 4
     factor.sign = sign

@@ -12,7 +12,7 @@ from nh_mpi.compiled.arrays import Doubles, Ints
 from nh_mpi.compiled.kernels import inlined, kernel
 from nh_mpi.compiled.quads import load, splat, store
 from nh_mpi.compiled.structs import Struct, offset
-from nh_mpi.compiled.vectors import combine, copy, dot, padded, padded_copy, zeros
+from nh_mpi.compiled.vectors import EPSILON, combine, copy, dot, fill, norm, normalise, padded, padded_copy, zeros
 from nh_mpi.problems.contract import VALUES, Model, Routine, call_routine
 from nh_mpi.problems.geometry import Geometry
 from nh_mpi.problems.pairs import STIFFNESS
@@ -83,7 +83,7 @@ def new_system(model: Model, routine: Routine, geometry: Geometry, growth_limit:
         spring=zeros(m * stride),
         symmetric=new_symmetric_factor(n, None if model.first_rows is None else np.array(model.first_rows)),
         general=new_general_factor(n),
-        growth_limit=growth_limit,
+        growth_limit=growth_limit * (100 if n > 100 else 1),  # pivoting is dense, and so ever dearer by comparison
     )
 
 
@@ -172,6 +172,34 @@ def factorise(system: System) -> None:
             copy(m, offset(general.work, i * m), offset(system.jacobian, i * system.stride))
     factor_general(general)
     system.pivoted, system.sign = True, general.sign
+
+
+@kernel
+def index_is_sure(system: System, softness: float, v: Doubles, w: Doubles) -> bool:
+    """Whether the unpivoted factors M have the Hessian's inertia. `softness` is its least |eigenvalue|.
+
+    Rounding moves the eigenvalues by at most about ε·growth²·size, which usually settles it. Otherwise we measure: if
+    I - M⁻¹H is a contraction, then no eigenvalue passes zero on the way from M to H. v and w are working space.
+    """
+    n, m = system.n, system.m
+    if 10.0 * EPSILON * system.growth**2 * system.size < softness:
+        return True
+    for i in range(n):
+        v[i] = (i * 0.5698402910 + 0.1) % 1.0 - 0.45
+    for _ in range(2):
+        normalise(m, v)
+        fill(m, w, 0.0)
+        for i in range(n):
+            row, total = offset(system.jacobian, i * system.stride), 0.0
+            for j in range(i + 1, n):
+                total += row[j] * v[j]
+                w[j] += row[j] * v[i]
+            w[i] += total + row[i] * v[i]
+        solve_symmetric(system.symmetric, w)
+        combine(m, v, v, -1.0, w)
+        if not norm(m, v) < 1e-3:
+            return False
+    return True
 
 
 @inlined

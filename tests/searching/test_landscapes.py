@@ -5,6 +5,7 @@ import pytest
 from support import solve
 
 import nh_mpi
+from nh_mpi.problems.contract import Evaluator
 
 
 @pytest.mark.parametrize(
@@ -59,6 +60,14 @@ def test_index_steers_and_filters():
 def test_soft_lattice_points_have_the_right_index():
     summary = solve(nh_mpi.phi4(7, 0.6), starts=10**9, stop_at=128, wall_time=60).summary
     assert (summary["total"], summary["index_sum"], summary["singular"]) == (39_203, 1, 0)
+
+
+def test_indices_of_a_large_lattice_agree_with_its_eigenvalues():
+    problem = nh_mpi.phi4(12, 0.6)
+    result, evaluator = solve(problem, starts=None, stop_at=150), Evaluator(problem._model)
+    sure = ~result.index_uncertain
+    counted = [np.sum(np.linalg.eigvalsh(evaluator.slopes(x)[1]) < 0) for x in result.x[sure]]
+    assert counted == result.index[sure].tolist() and sure.sum() > 140
 
 
 def test_degenerate_lattice_point_is_stored_once():

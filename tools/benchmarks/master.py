@@ -52,7 +52,7 @@ def capacity(seconds: float, seeds: range) -> None:
             fresh = pair_up(problem, seed, workers)[0]
             _serving_seconds(fresh, [pack(report) for report in reports[:2]])
             if problem._model.space.atoms:  # a catalogue that is past its first chunks, as in any large job
-                _grow(fresh.census, 200_000)
+                _grow(fresh.census, 300_000)
             costs.append(_serving_seconds(fresh, [pack(report) for report in reports[2:]]) / working)
             points.append(np.mean([len(report.records) for report in reports[2:]]) / working)
         serving, overall = np.median(costs, axis=0)

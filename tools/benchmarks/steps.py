@@ -14,12 +14,17 @@ from launching import command, summary_of
 from numba.extending import get_cython_function_address
 
 import nh_mpi
+from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.compiled.kernels import kernel, prepare
+from nh_mpi.compiled.vectors import padded_copy
 from nh_mpi.options import Options
-from nh_mpi.searching import moves
 from nh_mpi.searching.census import Census
 from nh_mpi.searching.director import Director
 from nh_mpi.searching.history import History
 from nh_mpi.searching.tracer import Tracer
+from nh_mpi.tracing.crossings import find_guesses
+from nh_mpi.tracing.curve import Curve, advance, begin, set_out
+from nh_mpi.tracing.endings import GOING
 
 _dgetrf = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 6)(
     get_cython_function_address("scipy.linalg.cython_lapack", "dgetrf")
@@ -48,49 +53,52 @@ def pair_up(problem: nh_mpi.Problem, seed: int, workers: int = 1) -> tuple[Direc
     return Director(model, options, Census(model.space, True, True), History(), workers), Tracer(model, options)
 
 
+@kernel
+def _walk(curve: Curve, guesses: Doubles, most: int) -> int:
+    set_out(curve, 1.0)
+    while curve.steps < most and advance(curve) == GOING:
+        find_guesses(curve, guesses)
+    return curve.steps
+
+
 def step_seconds(problem: nh_mpi.Problem, seed: int, seconds: float) -> float:
-    """Curves through known points only. Refused steps, polishing and the catalogue are all charged to the steps."""
+    """The time for each accepted step of the default strategy, along curves through known points.
+
+    It includes the derivatives, the corrector, refused steps and the look for crossings, but not their polishing.
+    """
     director, tracer = pair_up(problem, seed)
-    only_curves, spent, steps = np.eye(moves.MOVES)[moves.CURVE_THROUGH], 0.0, 0
     while len(director.census) < 10:
         director.receive(0, tracer.perform(director.order(0)))
+    curve, random, spent, steps = tracer.explorer.curve, np.random.default_rng(seed), 0.0, 0
+    prepare(_walk)
     while spent < seconds:
-        report = tracer.perform(director.order(0)._replace(shares=only_curves, seconds=0.05))
-        director.receive(0, report)
-        spent, steps = spent + report.seconds.sum(), steps + report.steps
+        root = director.census.parents(1, director.options.indices)["x"][0]
+        curve.d[: len(root)] = random.normal(size=len(root))
+        if begin(curve, padded_copy(root), True):
+            began = time.perf_counter()
+            steps += _walk(curve, tracer.explorer.guesses, 500)
+            spent += time.perf_counter() - began
     return spent / steps
 
 
 def step_cost(seeds: range) -> None:
-    print("| problem | n | step | dgetrf of order n+1 | ratio |")
+    print("| problem | n | step | dgetrf of order n+1 | ratio | steps for each crossing | crossings a second |")
     for problem, n in ((nh_mpi.phi4(4, 0.3), 16), (nh_mpi.phi4(8, 0.6), 64), (nh_mpi.lj(13), 33)):
-        ours, theirs = (
-            median(each)
-            for each in zip(*((step_seconds(problem, seed, 1.0), dgetrf_seconds(n + 1)) for seed in seeds), strict=True)
-        )
-        print(
-            f"| {problem._model.title} | {n} | {1e6 * ours:.2f} µs | {1e6 * theirs:.1f} µs | {ours / theirs:.2f} |",
-            flush=True,
-        )
+        ours, theirs = np.median([(step_seconds(problem, seed, 1.0), dgetrf_seconds(n + 1)) for seed in seeds], axis=0)
+        runs = [nh_mpi.search(problem, seed=seed, starts=10**12, wall_time=2, progress=False).summary for seed in seeds]
+        steps, rate = np.median([(r["steps"] / r["crossings"], r["crossings"] / r["search_seconds"]) for r in runs], 0)
+        costs = f"{1e6 * ours:.2f} µs | {1e6 * theirs:.1f} µs | {ours / theirs:.2f}"
+        print(f"| {problem._model.title} | {n} | {costs} | {steps:.0f} | {rate:,.0f} |", flush=True)
 
 
 def growth(seconds: float, seeds: range) -> None:
-    costs = {side: median(step_seconds(nh_mpi.phi4(side, 0.6), seed, 2.0) for seed in seeds) for side in (8, 16, 32)}
-    print(
-        ", ".join(f"{side}×{side}: {1e6 * cost:.1f} µs" for side, cost in costs.items()),
-        f"; cost ∝ n^{np.log(costs[32] / costs[8]) / np.log(16):.2f}",
-    )
-    for atoms in (13, 38, 55):
-        runs = [
-            nh_mpi.search(nh_mpi.lj(atoms), wall_time=seconds / 3, seed=seed, progress=False).summary for seed in seeds
-        ]
-        print(
-            (
-                f"LJ{atoms}: {median(run['distinct'] / run['search_seconds'] for run in runs):.0f} distinct "
-                "points a second"
-            ),
-            flush=True,
-        )
+    costs = {side: median(step_seconds(nh_mpi.phi4(side, 0.6), seed, 1.0) for seed in seeds) for side in (8, 16, 32)}
+    print(", ".join(f"{side}×{side}: {1e6 * cost:.1f} µs" for side, cost in costs.items()), end="; ")
+    print(f"cost ∝ n^{np.log(costs[32] / costs[8]) / np.log(16):.2f}")
+    for problem in (nh_mpi.lj(13), nh_mpi.lj(38), nh_mpi.lj(55), nh_mpi.phi4(16), nh_mpi.phi4(32)):
+        runs = [nh_mpi.search(problem, wall_time=seconds / 5, seed=seed, progress=False).summary for seed in seeds]
+        rate = median(run["distinct"] / run["search_seconds"] for run in runs)
+        print(f"{problem._model.title}: {rate:.0f} distinct points a second", flush=True)
 
 
 def ranks(seeds: range) -> None:
