@@ -78,3 +78,8 @@ def solve(problem, **options):
     """A fixed effort, which is quicker than waiting for saturation."""
     problem = problem_from(problem) if isinstance(problem, str) else problem
     return nh_mpi.search(problem, **{"seed": 1, "starts": 1500, "progress": False} | options)
+
+
+def solve_to(count, problem, **options):
+    """Until there are so many points. `auto` depends on timing, so no fixed effort is sure to find a rare one."""
+    return solve(problem, stop_at=count, starts=10**12, wall_time=100, **options)

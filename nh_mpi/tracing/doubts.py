@@ -119,7 +119,7 @@ class Examiner:
         return distance
 
     def _sizes(self, jacobian: Doubles) -> Doubles:
-        return np.linalg.svd(jacobian, compute_uv=False, hermitian=self.system.potential)
+        return np.asarray(np.linalg.svd(jacobian, compute_uv=False, hermitian=self.system.potential), np.float64)
 
     def _index(self, jacobian: Doubles, margin: float) -> tuple[int, bool]:
         """The number of eigenvalues below -margin, and whether any lie within it."""

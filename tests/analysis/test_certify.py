@@ -3,7 +3,7 @@ import json
 import h5py
 import numpy as np
 import pytest
-from support import call, problem_from, solve
+from support import call, problem_from, solve, solve_to
 
 import nh_mpi
 from nh_mpi.analysis.enclosures import enclosure_of
@@ -29,7 +29,7 @@ def test_all_of_lj6_but_the_linear_chain(stock):
 
 
 def test_two_points_with_the_same_distances_are_both_kept_and_certified():
-    result = solve(nh_mpi.lj(7), index=(1, 3), starts=40_000, out="lj7.h5")
+    result = solve_to(12 + 44 + 98, nh_mpi.lj(7), index=(1, 3), out="lj7.h5")
     assert sorted(result.index[np.abs(result.energy + 12.54893770883) < 1e-10]) == [1, 3]
     assert reasons("lj7.h5") == {}
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
-from support import call, solve
+from support import call, solve, solve_to
 
 import nh_mpi
 from nh_mpi import InputError
@@ -22,7 +22,7 @@ def test_muller_brown_network(stock):
 
 
 def test_connect_adds_minima_resumes_and_survives_a_merge(stock):
-    solve(nh_mpi.lj(7), index=1, starts=8000, out="lj7.h5")
+    solve_to(12, nh_mpi.lj(7), index=1, out="lj7.h5")
     facts = nh_mpi.connect("lj7.h5")
     assert (facts["connected"], facts["new_minima"]) == (12, 4)
     assert nh_mpi.connect("lj7.h5")["new_minima"] == 0
@@ -49,7 +49,7 @@ def test_csv_is_exact_and_filtered(stock):
 
 def test_copies_are_the_points_that_a_search_without_symmetry_finds(stock):
     assert nh_mpi.export(stock("phi4"), "all.npz", copies=True) == 291
-    plain = solve(nh_mpi.phi4(), no_symmetry=True, starts=20_000)
+    plain = solve_to(291, nh_mpi.phi4(), no_symmetry=True)
     with np.load("all.npz") as data:
         exported = np.column_stack([data["x"], data["energy"]])
     assert sorted(exported.round(7).tolist()) == sorted(np.column_stack([plain.x, plain.energy]).round(7).tolist())
@@ -84,7 +84,7 @@ def test_pathsample_database(stock):
 
 
 def test_description_of_the_lj13_icosahedron():
-    result = solve(nh_mpi.lj(13), index=0, starts=1500)
+    result = solve(nh_mpi.lj(13), index=0, starts=4000)
     logs, order, moments = Describer(nh_mpi.lj(13)._model)(result.x[result.energy.argmin()])
     np.testing.assert_allclose(
         [result.energy.min(), logs, order, *moments], [-44.3268014195, 158.2464487383, 120, *[9.3629926606] * 3]

@@ -32,7 +32,7 @@ def test_one_and_three_ranks_give_the_same_set_and_hits(comm):
 
 def test_groups_of_ranks_search_different_problems(comm):
     group = comm.Split(comm.rank % 2)
-    assert len(solve(nh_mpi.lj(3 + comm.rank % 2), comm=group, starts=4000)) == (2, 6)[comm.rank % 2]
+    assert len(solve(nh_mpi.lj(3 + comm.rank % 2), comm=group, starts=None)) == (2, 6)[comm.rank % 2]
 
 
 def test_master_that_only_serves(monkeypatch):
@@ -67,6 +67,6 @@ def test_ranks_with_different_problems_are_refused(comm):
 
 def test_connect_and_certify(comm, tmp_path):
     path = comm.bcast(tmp_path / "lj5.h5")
-    solve(nh_mpi.lj(5), out=path, starts=5000)
+    solve(nh_mpi.lj(5), out=path, starts=None)
     connected, certified = nh_mpi.connect(path), nh_mpi.certify(path)
     assert (connected["connected"], certified["certified"], certified["uncertified"]) == (2, 22, 1)

@@ -99,7 +99,7 @@ def test_default_file_with_parameters_and_options_that_the_command_line_override
 
 def test_example_xy_chain():
     """A ring of N spins has Σ |N - 2k| C(N, k) / 2 stationary points, whatever its phases."""
-    result = solve(nh_mpi.Problem.from_file(JOBS / "xy-chain.toml"), starts=5000)
+    result = solve(nh_mpi.Problem.from_file(JOBS / "xy-chain.toml"), starts=None)
     assert (len(result), np.sum((-1) ** result.index)) == (30, 0)
 
 

@@ -47,7 +47,7 @@ def test_lattice_group_is_whole_and_keeps_the_energy(side):
 
 
 def test_lattice_in_other_units_has_the_same_points():
-    result = solve(nh_mpi.phi4(3, J=500, lambda_=6e-4, mu2=2000), starts=8000)
+    result = solve(nh_mpi.phi4(3, J=500, lambda_=6e-4, mu2=2000), starts=None)
     assert result.summary["total_by_index"] == [2, 12, 66, 72, 18, 1]
 
 
@@ -57,6 +57,6 @@ def test_pair_formula_agrees_with_the_built_in_model(stock):
 
 
 def test_pair_formula_in_si_units():
-    result = solve('pair = "4*eps*((s/r)^12 - (s/r)^6)"\n[parameters]\nN = 4\neps = 1.65e-21\ns = 3.4e-10', starts=4000)
+    result = solve('pair = "4*eps*((s/r)^12 - (s/r)^6)"\n[parameters]\nN = 4\neps = 1.65e-21\ns = 3.4e-10', starts=None)
     assert result.summary["by_index"] == [1, 1, 2, 1, 1]
     assert result.energy.min() / 1.65e-21 == pytest.approx(-6)

@@ -9,7 +9,7 @@ import pytest
 from ase import Atoms
 from ase.calculators.emt import EMT
 from ase.calculators.lj import LennardJones
-from support import JOBS, call, launch, launch_json, solve
+from support import JOBS, call, launch, launch_json, solve, solve_to
 
 import nh_mpi
 from nh_mpi import InputError, Problem, RunError
@@ -157,9 +157,7 @@ def test_calculator_on_three_ranks_agrees_with_the_built_in_model():
 
 def test_only_like_atoms_permute():
     """This calculator ignores the elements, so the unlike atom can take each kind of site of each structure."""
-    result = solve(
-        Problem.from_atoms(Atoms("Ar2Kr", calculator=LennardJones(rc=100))), starts=10**6, stop_at=3, wall_time=60
-    )
+    result = solve_to(3, Problem.from_atoms(Atoms("Ar2Kr", calculator=LennardJones(rc=100))))
     assert sorted(result.index) == [0, 2, 2]
 
 

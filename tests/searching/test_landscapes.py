@@ -2,7 +2,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from support import solve
+from support import solve, solve_to
 
 import nh_mpi
 from nh_mpi.problems.contract import Evaluator
@@ -31,7 +31,7 @@ def test_random_starts_give_the_papers_totals(side, coupling, total):
     "by_index", [[1], [1, 0, 1], [1, 1, 2, 1, 1], [1, 2, 5, 6, 6, 2, 1]], ids=["LJ2", "LJ3", "LJ4", "LJ5"]
 )
 def test_small_clusters(by_index):
-    result = solve(nh_mpi.lj(2 + len(by_index) // 2), starts=5000)
+    result = solve(nh_mpi.lj(2 + len(by_index) // 2), starts=None)
     assert (result.summary["by_index"], result.summary["total"]) == (by_index, None)
     assert result.residual.max() < 1e-10
 
@@ -53,12 +53,12 @@ def test_griewank_osborne_has_the_origin_once():
 
 
 def test_index_steers_and_filters():
-    assert solve(nh_mpi.lj(8), index="0..1", starts=15_000).summary["by_index"] == [8, 42]
-    assert solve(nh_mpi.phi4(4, 0.3), index=11, starts=20_000).summary["total"] == 328
+    assert solve_to(50, nh_mpi.lj(8), index="0..1").summary["by_index"] == [8, 42]
+    assert solve_to(7, nh_mpi.phi4(4, 0.3), index=11).summary["total"] == 328
 
 
 def test_soft_lattice_points_have_the_right_index():
-    summary = solve(nh_mpi.phi4(7, 0.6), starts=10**9, stop_at=128, wall_time=60).summary
+    summary = solve_to(128, nh_mpi.phi4(7, 0.6)).summary
     assert (summary["total"], summary["index_sum"], summary["singular"]) == (39_203, 1, 0)
 
 

@@ -1,6 +1,7 @@
 import json
 import os
 import resource
+import shutil
 import socket
 import threading
 import time
@@ -76,6 +77,16 @@ def test_file_of_another_problem_is_refused_and_left(stock, words):
     status, _, err = call(*words, "--out", "phi4.h5")
     assert status == 2 and "choose another --out" in err
     assert Path("phi4.h5").read_bytes() == data
+
+
+def test_file_of_format_1_opens_whole_and_resumes():
+    """format-1.h5 was written by release 0.1.0, and must never be made again."""
+    shutil.copy(Path(__file__).with_name("format-1.h5"), "old.h5")
+    old = nh_mpi.load("old.h5")
+    assert (old.copies.sum(), old.certified.sum(), len(old.edges), old.summary["starts"]) == (171, 9, 1, 2000)
+    resumed = solve(nh_mpi.phi4(3, 0.5), out="old.h5", starts=2500)
+    assert np.array_equal(resumed.x, old.x) and np.array_equal(resumed.edges, old.edges)
+    assert resumed.summary["starts"] == 2500
 
 
 def test_newer_format_is_refused(stock):

@@ -1,7 +1,6 @@
 """Side by side with SciPy, pele and PHCpack, on one core. Our times are of the search alone, warm."""
 
 import json
-import re
 import shutil
 import subprocess
 import sys
@@ -97,43 +96,33 @@ def pele(seconds: float, seeds: range) -> None:
     )
 
 
-def _phc(text: str, seed: int) -> tuple[float, int]:
-    """The time of `phc -b` on the polynomials alone, and the real roots that it reports."""
+def _phc_seconds(text: str, seed: int) -> float:
+    """Of `phc -b` on the polynomials alone, without the solutions that a demo file lists after them.
+
+    With some seeds it fails. Such a run is not held against it: it gets another seed.
+    """
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "in").write_text(";".join(text.split(";")[: int(text.split()[0])]) + ";\n")
-        began = time.perf_counter()
-        subprocess.run(
-            ["phc", "-b", f"-0{seed}", "in", "out"],
-            cwd=folder,
-            stdin=subprocess.DEVNULL,
-            capture_output=True,
-            check=True,
-        )
-        took, counts = (
-            time.perf_counter() - began,
-            re.findall(r"Number of real solutions\s*:\s*(\d+)", Path(folder, "out").read_text()),
-        )
-        return took, int(counts[-1]) if counts else -1
+        for attempt in range(seed, seed + 1000, 100):
+            began, words = time.perf_counter(), ["phc", "-b", f"-0{attempt}", "in", f"out{attempt}"]
+            done = subprocess.run(words, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+            if not done.returncode:
+                return time.perf_counter() - began
+    raise SystemExit(f"phc failed with ten seeds: {done.stderr or done.stdout}")
 
 
 def phcpack(folder: Path, seeds: range) -> None:
     if not shutil.which("phc"):
         raise SystemExit("this comparison needs phc: apt-get install phcpack")
-    print("| system | real roots | `phc -b` | its real roots | our search | with set-up | sooner |")
+    print("| system | real roots | `phc -b` | our search | with set-up | sooner |")
     for name in SYSTEMS:
         path = folder / f"{name}.phc"
         problem = nh_mpi.Problem.from_file(path)
-        roots, theirs, searches, calls = len(nh_mpi.search(problem, seed=0, progress=False)), [], [], []
+        roots, times = len(nh_mpi.search(problem, seed=0, progress=False)), []
         for seed in seeds:
-            theirs.append(_phc(path.read_text(errors="replace"), seed))
-            began = time.perf_counter()
-            searches.append(_seconds_to(problem, roots, seed, 30))
-            calls.append(time.perf_counter() - began)
-        took, real = (median(column) for column in zip(*theirs, strict=True))
+            theirs, began = _phc_seconds(path.read_text(errors="replace"), seed), time.perf_counter()
+            times.append((theirs, _seconds_to(problem, roots, seed, 30), time.perf_counter() - began))
+        theirs, search, call = np.median(times, axis=0)
         print(
-            (
-                f"| {name} | {roots} | {took:.1f} s | {real} | {median(searches):.3f} s | {median(calls):.3f} "
-                f"s | {took / median(calls):.0f}× |"
-            ),
-            flush=True,
+            f"| {name} | {roots} | {theirs:.1f} s | {search:.3f} s | {call:.3f} s | {theirs / call:.0f}× |", flush=True
         )

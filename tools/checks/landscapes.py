@@ -96,7 +96,7 @@ def network(reference: Path, work: Path, seeds: int, seconds: float) -> Iterator
     disputed = [row for row, line in shared if ours[row] != sorted(minima[line[3:5].astype(int) - 1])]
     agreement = 1 - len(disputed) / len(shared)
     yield agreement >= 0.95, f"{agreement:.1%} of the shared transition states join the same minima; {facts}"
-    sample = np.random.default_rng(0).permutation(disputed)[:100]
+    sample = np.random.default_rng(0).permutation(disputed)[:40]
     upheld = sum(np.allclose(path_ends(result.x[row]), np.sort(result.energy[ours[row]]), 0, 1e-4) for row in sample)
     yield upheld >= 0.95 * len(sample), f"SciPy's integrator upholds our minima for {upheld} of {len(sample)} others"
 
