@@ -102,7 +102,7 @@ def griewank_osborne(folder: Path, seconds: float) -> list[str]:
             break
     points, figure, x = (
         np.array(starts),
-        new_figure(8, 4.3, "Griewank-Osborne: starts that reach the origin to 1e-12"),
+        new_figure(8, 4.7, "Griewank-Osborne: starts that reach the origin to 1e-12"),
         np.linspace(-1.48, 1.48),
     )
     outcomes = {
