@@ -1,6 +1,7 @@
 """Run by pele's own Python: prints the LJ13 transition states that it finds in SECONDS, from SEED, as JSON.
 
-It hops between minima, and from each makes a few displaced transition-state searches, with pele's compiled potential.
+It hops between minima, and from each makes a displaced transition-state search, with pele's compiled potential. The
+push, the tolerance and the step limit are among the best of 16 settings: a gentle push finds half as many.
 """
 
 import json
@@ -23,7 +24,7 @@ while time.perf_counter() < deadline:
     minimum = hop.coords if hop.success and hop.energy < -34 else minimum
     push = np.random.normal(size=39)
     try:
-        saddle = findTransitionState(minimum + 0.06 * push, potential, tol=1e-5, nsteps=200, verbosity=0)
+        saddle = findTransitionState(minimum + 0.35 * push, potential, tol=1e-3, nsteps=60, verbosity=0)
     except Exception:  # a failed search is an ordinary event for it
         continue
     if saddle.success:
