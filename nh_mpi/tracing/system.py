@@ -10,7 +10,7 @@ import numpy as np
 
 from nh_mpi.compiled.arrays import Doubles, Ints
 from nh_mpi.compiled.kernels import inlined, kernel
-from nh_mpi.compiled.quads import load, splat, store
+from nh_mpi.compiled.quads import load, splat, store, total
 from nh_mpi.compiled.structs import Struct, offset
 from nh_mpi.compiled.vectors import EPSILON, combine, copy, dot, fill, norm, normalise, padded, padded_copy, zeros
 from nh_mpi.problems.contract import VALUES, Model, Routine, call_routine
@@ -118,17 +118,32 @@ def _call_rescaled(system: System, x: Doubles, want: int) -> float:
     return energy
 
 
-@kernel
-def _add_spring(system: System, x: Doubles, want: int) -> None:
-    m, f, shift = system.m, system.f, system.spare
-    combine(m, shift, x, -1.0, system.anchor)
-    for k in range(system.held):
-        mode = offset(system.modes, k * m)
-        combine(m, f, f, STIFFNESS * dot(m, mode, shift), mode)
-    for i in range(system.n if want != VALUES else 0):
-        at = i * system.stride + (i & ~3)
-        row = offset(system.jacobian, at)
-        combine(m - (i & ~3), row, row, 1.0, offset(system.spring, at))
+@inlined
+def _add_spring_force(system: System, x: Doubles) -> None:
+    """All six modes in one pass, so that no sum waits for another. A linear cluster's sixth mode is zero."""
+    m, modes = system.m, system.modes
+    a = b = c = d = e = f = splat(0.0)
+    for j in range(0, m, 4):
+        shift, at = load(x, j) - load(system.anchor, j), offset(modes, j)
+        a, b, c = a + shift * load(at, 0), b + shift * load(at, m), c + shift * load(at, 2 * m)
+        d, e, f = d + shift * load(at, 3 * m), e + shift * load(at, 4 * m), f + shift * load(at, 5 * m)
+    a, b, c = splat(total(a)), splat(total(b)), splat(total(c))
+    d, e, f = splat(total(d)), splat(total(e)), splat(total(f))
+    for j in range(0, m, 4):
+        at = offset(modes, j)
+        sliding = a * load(at, 0) + b * load(at, m) + c * load(at, 2 * m)
+        turning = d * load(at, 3 * m) + e * load(at, 4 * m) + f * load(at, 5 * m)
+        store(system.f, j, load(system.f, j) + splat(STIFFNESS) * (sliding + turning))
+
+
+@inlined
+def _add_spring_hessian(system: System) -> None:
+    m, stride, jacobian, spring = system.m, system.stride, system.jacobian, system.spring
+    for i in range(0, m, 4):
+        for tile in range(i * stride + i, i * stride + m, 4):
+            for row in range(4):
+                at = tile + row * stride
+                store(jacobian, at, load(jacobian, at) + load(spring, at))
 
 
 @kernel
@@ -139,7 +154,9 @@ def evaluate(system: System, x: Doubles, want: int) -> bool:
     else:
         system.energy = call_routine(system.routine, (system.data, x, system.f, system.jacobian, system.stride, want))
     if system.held:
-        _add_spring(system, x, want)
+        _add_spring_force(system, x)
+        if want != VALUES:
+            _add_spring_hessian(system)
     return dot(system.m, system.f, system.f) < math.inf and abs(system.energy) < math.inf
 
 
