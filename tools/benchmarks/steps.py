@@ -5,6 +5,7 @@ import os
 import subprocess
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 
@@ -101,20 +102,27 @@ def growth(seconds: float, seeds: range) -> None:
         print(f"{problem._model.title}: {rate:.0f} distinct points a second", flush=True)
 
 
-def ranks(seeds: range) -> None:
+def _steps_a_second(count: int, words: list[object]) -> float:
     with tempfile.TemporaryDirectory() as folder:
-        for words in (["phi4", "N=6", "J=0.6"], ["lj", "N=13"]):
-            rates: dict[int, list[float]] = {1: [], 2: []}
-            for seed in seeds:
-                for count, each in rates.items():
-                    out = Path(folder, f"{words[0]}-{seed}-{count}.h5")
-                    run = summary_of(count, *words, "--seed", seed, "--starts", 10**12, "--wall-time", 8, "--out", out)
-                    each.append(run["steps"] / run["search_seconds"])
-            one, two = map(median, rates.values())
-            print(
-                f"{' '.join(words)}: {one:,.0f} steps a second on one rank, {two:,.0f} on two: {two / one:.2f}×",
-                flush=True,
-            )
+        run = summary_of(count, *words, "--starts", 10**12, "--wall-time", 8, "--out", Path(folder, "run.h5"))
+    return float(run["steps"] / run["search_seconds"])
+
+
+def ranks(seeds: range) -> None:
+    """Two separate runs at once show what the machine's second core is worth, whatever the program."""
+    for problem in (["phi4", "N=6", "J=0.6"], ["lj", "N=13"]):
+        rates = []
+        for seed in seeds:
+            words = [*problem, "--seed", seed]
+            with ThreadPoolExecutor(2) as pool:
+                separate = sum(pool.map(_steps_a_second, [1, 1], [words, words]))
+            rates.append((_steps_a_second(1, words), _steps_a_second(2, words), separate))
+        one, two, separate = map(median, zip(*rates, strict=True))
+        print(
+            f"{' '.join(problem)}: {one:,.0f} steps a second on one rank, {two:,.0f} on two: {two / one:.2f}×; "
+            f"two separate runs: {separate / one:.2f}×",
+            flush=True,
+        )
 
 
 def _timed(words: list[str], **environment: str) -> float:
