@@ -170,6 +170,30 @@ def _landing_error(polisher: Polisher, distance: float) -> float:
 
 
 @kernel
+def _refine(polisher: Polisher, extent: float) -> None:
+    """Gives a new point its last digits, with the exact Jacobian: a kept one can hide an error along a soft direction.
+
+    A step counts only if the next is ten times shorter, which it is not at a multiple root or in noise.
+    """
+    system, m, step, trial = polisher.system, polisher.system.m, polisher.step, polisher.other
+    copy(m, step, system.f)
+    solve(system, step)
+    for _ in range(8):
+        size = norm(m, step)
+        combine(m, trial, polisher.x, -1.0, step)
+        if size < CONVERGED_STEP * extent:
+            copy(m, polisher.x, trial)
+            return
+        if not (size < 1e-4 * extent and evaluate(system, trial, VALUES)):
+            return
+        copy(m, step, system.f)
+        solve(system, step)
+        if not norm(m, step) < 0.1 * size:
+            return
+        copy(m, polisher.x, trial)
+
+
+@kernel
 def is_regular(polisher: Polisher) -> bool:
     """Whether `polisher.x` is a simple root. Leaves F, the energy and the factorisation at x in the system.
 
@@ -185,11 +209,6 @@ def is_regular(polisher: Polisher) -> bool:
             if not abs(system.jacobian[i * system.stride + j]) < math.inf:
                 return False  # an infinite slope makes the Newton step zero, root or not
     factorise(system)
-    copy(m, polisher.step, system.f)
-    solve(system, polisher.step)
-    extent, distance = 1.0 + largest(m, polisher.x), 1e-9
-    if norm(m, polisher.step) < CONVERGED_STEP * extent:  # a new point deserves its last digits
-        combine(m, polisher.x, polisher.x, -1.0, polisher.step)
     for i in range(system.n):
         soft[i] = (i * 0.7548776662 + 0.3) % 1.0 - 0.45
     for _ in range(3):
@@ -197,7 +216,8 @@ def is_regular(polisher: Polisher) -> bool:
         polisher.softness = 1.0 / normalise(m, soft)
     if not 0.0 < polisher.softness < math.inf:
         return False
-    regular = False
+    extent, distance, regular = 1.0 + largest(m, polisher.x), 1e-9, False
+    _refine(polisher, extent)
     while distance < 2e-3 and not regular:
         error = max(_landing_error(polisher, distance * extent), _landing_error(polisher, -distance * extent))
         polisher.radius = error / extent

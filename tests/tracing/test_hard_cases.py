@@ -1,6 +1,9 @@
 import numpy as np
 import pytest
-from support import solve
+from support import problem_from, solve
+
+from nh_mpi.problems.calibration import calibrate
+from nh_mpi.searching.sieve import Sieve
 
 SQRT3, SQRT5 = 3**0.5, 5**0.5
 
@@ -90,3 +93,12 @@ def test_many_points_with_equal_energies():
         'potential = "x^2 - 10*cos(2*pi*x) + y^2 - 10*cos(2*pi*y)"\n[variables]\nx = [-5, 6]\ny = [-5, 6]', starts=None
     )
     assert (len(result), result.summary["stop_reason"]) == (529, "saturated")
+
+
+@pytest.mark.parametrize("error", [1e-11, 1e-9, 1e-7, 1e-5])
+def test_point_that_newton_left_rough_is_stored_to_the_last_digit(error):
+    problem = problem_from('potential = "(x^2 - 2)^2 + 1e-3*(y - x^2)^2"\n[variables]\nx = [0, 3]\ny = [0, 3]')
+    model = calibrate(problem._model)
+    sieve = Sieve(model, True, (0, 2))
+    sieve.polisher.x[:2] = np.array([2**0.5 + error / 100, 2 + error]) / model.space.scale
+    np.testing.assert_allclose(sieve.judge()["x"][0] * model.space.scale, [2**0.5, 2], rtol=1e-11)
