@@ -1,6 +1,7 @@
 """Looks for false points, wrong indices and duplicates in a phi4 or lj file. It uses nothing of nh_mpi."""
 
 import json
+from collections.abc import Callable
 from pathlib import Path
 
 import h5py
@@ -34,7 +35,8 @@ def cluster_terms(x: np.ndarray, _: dict) -> tuple[np.ndarray, np.ndarray, np.nd
     motions = [np.broadcast_to(axis, atoms.shape) for axis in np.eye(3)] + [
         np.cross(axis, centred) for axis in np.eye(3)
     ]
-    basis, sizes, _ = np.linalg.svd(np.stack(motions, axis=3).reshape(count, n, 6), full_matrices=False)
+    rigid = np.stack(motions, axis=3).reshape(count, n, 6).astype(float)
+    basis, sizes, _ = np.linalg.svd(rigid, full_matrices=False)
     basis = basis * (sizes > 1e-6)[:, None]
     hessian = blocks.transpose(0, 1, 3, 2, 4).reshape(count, n, n) + 100 * basis @ basis.transpose(0, 2, 1)
     return (
@@ -42,6 +44,20 @@ def cluster_terms(x: np.ndarray, _: dict) -> tuple[np.ndarray, np.ndarray, np.nd
         np.sum((first / r)[..., None] * apart, axis=2).reshape(count, n),
         hessian,
     )
+
+
+def root_is_within(terms: Callable, parameters: dict, x: np.ndarray, radius: float, index: int) -> bool:
+    """Whether Newton's method in extended precision finds a root of this index within a row's stated error.
+
+    With an eigenvalue of 1e-10, the rounding of a gradient in doubles alone makes a Newton step of 1e-5.
+    """
+    root = x.astype(np.longdouble)
+    for _ in range(10):
+        _, gradient, hessian = (each[0].astype(float) for each in terms(root[None], parameters))
+        step = np.linalg.solve(hessian, gradient)
+        root -= step
+    near = np.all(np.abs(root - x) <= radius * (1 + np.abs(x)))
+    return bool(near and np.abs(step).max() < 1e-7 and np.sum(np.linalg.eigvalsh(hessian) < 0) == index)
 
 
 def path_ends(saddle: np.ndarray) -> list[float]:
@@ -79,12 +95,18 @@ def verify(path: Path) -> dict[str, float]:
     x, lattice = points["x"], problem["identity"]["model"] == "phi4"
     terms, distance = (lattice_terms, lattice_distance) if lattice else (cluster_terms, cluster_distance)
     faults, energies, softest = {"false": 0, "wrong_index": 0, "duplicates": 0}, [np.empty(0)], np.inf
+    parameters, rough = problem["identity"]["parameters"], 0
     for first in range(0, len(x), BATCH):
         rows = slice(first, first + BATCH)
-        energy, gradient, hessian = terms(x[rows], problem["identity"]["parameters"])
+        energy, gradient, hessian = terms(x[rows], parameters)
         values, vectors = np.linalg.eigh(hessian)
         steps = np.abs(np.einsum("pij,pi->pj", vectors, gradient) / values).max(axis=1)
-        wrong = (np.abs(gradient).max(axis=1) > 1e-9) | ((steps > 1e-5) & ~points["singular"][rows])
+        wrong = np.abs(gradient).max(axis=1) > 1e-9
+        for k in np.flatnonzero((steps > 1e-5) & ~points["singular"][rows]):
+            rough += 1
+            wrong[k] |= not root_is_within(
+                terms, parameters, *(points[name][first + k] for name in ("x", "radius", "index"))
+            )
         faults["false"] += int(np.sum(wrong | (np.abs(energy - points["energy"][rows]) > 1e-9)))
         faults["wrong_index"] += int(
             np.sum(((values < 0).sum(axis=1) != points["index"][rows]) & ~points["index_uncertain"][rows])
@@ -98,7 +120,7 @@ def verify(path: Path) -> dict[str, float]:
         for other in order[k + 1 : ends[k]]:
             a, b = x[order[k]], x[other]
             faults["duplicates"] += bool((distance(a, b) if problem["symmetry"] else np.abs(a - b).max()) < 1e-4)
-    return faults | {"singular": int(points["singular"].sum()), "softest": float(f"{softest:.2g}")}
+    return faults | {"rough": rough, "singular": int(points["singular"].sum()), "softest": float(f"{softest:.2g}")}
 
 
 def is_sound(findings: dict[str, float]) -> bool:
