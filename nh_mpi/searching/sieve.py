@@ -42,7 +42,7 @@ class Sieve:
                 if verdict.nullity:
                     continuum = self._continuum(record["x"], verdict.energy, verdict.nullity)
                 else:
-                    record["radius"], record["index"] = verdict.radius, verdict.index
+                    record["x"], record["radius"], record["index"] = verdict.x, verdict.radius, verdict.index
                     record["flags"] = SINGULAR * verdict.singular | INDEX_UNCERTAIN * verdict.index_uncertain
                     keep(self.collector, self.records[k:].ctypes.data)
             outcomes.append((int(record["move"]), time.perf_counter() - began, continuum))

@@ -20,6 +20,7 @@ _SMALL = 100  # variables; beyond this, an SVD for every iteration is too dear
 
 @dataclass(frozen=True)
 class Verdict:
+    x: Doubles  # the point judged, or a closer one
     energy: float
     radius: float = 0.0
     singular: bool = False
@@ -102,6 +103,15 @@ class Examiner:
             x = x - stiff_inverse @ np.nan_to_num(self._values(x))
         return x
 
+    def _closer(self, x: Doubles, soft_inverse: Doubles, left: Doubles, stiff_inverse: Doubles) -> Doubles | None:
+        """A Newton step that follows the valley's bend, if it gains a digit. At a multiple root it gains less."""
+        residual = left @ self._values(x)
+        shift = -residual @ soft_inverse
+        if not np.abs(shift).max() < 1e-2 * (1 + np.abs(x).max()):
+            return None
+        there = self._valley(x, shift, stiff_inverse)
+        return there if np.linalg.norm(left @ self._values(there)) < 0.1 * np.linalg.norm(residual) else None
+
     def _blur(self, x: Doubles, soft: Doubles, left: Doubles, stiff_inverse: Doubles) -> float:
         """The relative distance along the soft directions at which F rises clear of its noise."""
         f, extent = self._values(x), 1 + np.abs(x).max()
@@ -136,7 +146,7 @@ class Examiner:
         sizes = self._sizes(jacobian)
         if sizes[-1] < SOFT * max(sizes[0], 1.0) and (verdict := self.irregular(x)):
             return verdict
-        return Verdict(energy, radius, False, *self._index(jacobian, 0.0))
+        return Verdict(x, energy, radius, False, *self._index(jacobian, 0.0))
 
     def irregular(self, x: Doubles) -> Verdict | None:
         """For a multiple root, a very soft one, or one of a continuum. None if x is no root."""
@@ -150,7 +160,10 @@ class Examiner:
         stiff = min(int(np.sum(sizes > 1e-6 * reference)), self.n - 1)
         soft, stiff_inverse = right[stiff:], right[:stiff].T / sizes[:stiff] @ left[:, :stiff].T
         if self._on_continuum(x, soft, stiff_inverse):
-            return None if self._has_sunk(x, f, 1e-14) else Verdict(energy, nullity=len(soft))
+            return None if self._has_sunk(x, f, 1e-14) else Verdict(x, energy, nullity=len(soft))
+        closer = self._closer(x, soft / sizes[stiff:, None], left[:, stiff:].T, stiff_inverse)
+        if closer is not None and (verdict := self.irregular(closer)):
+            return verdict
         radius = self._blur(x, soft, left[:, stiff:].T, stiff_inverse)
         # The root is simple after all if the least singular value is steady wherever the root could be.
         shifts = (sense * 4 * max(radius, 1e-8) * extent * soft[-1] for sense in (1, -1))
@@ -160,7 +173,7 @@ class Examiner:
         index, uncertain = self._index(jacobian, 2 * float(drift))
         least = LEAST_SINGULAR_RADIUS if self.exact_slopes else 100 * LEAST_SINGULAR_RADIUS
         radius = max(radius, least) if singular else radius
-        return Verdict(energy, radius, singular, index, self.system.potential and (uncertain or singular))
+        return Verdict(x, energy, radius, singular, index, self.system.potential and (uncertain or singular))
 
     def _has_sunk(self, x: Doubles, f: Doubles, level: float) -> bool:
         """Whether an equation stays below this level all around x, though not elsewhere: a decaying tail."""

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 from support import problem_from, solve
 
+import nh_mpi
 from nh_mpi.problems.calibration import calibrate
+from nh_mpi.searching.points import INDEX_UNCERTAIN, SINGULAR
 from nh_mpi.searching.sieve import Sieve
 
 SQRT3, SQRT5 = 3**0.5, 5**0.5
@@ -102,3 +104,24 @@ def test_point_that_newton_left_rough_is_stored_to_the_last_digit(error):
     sieve = Sieve(model, True, (0, 2))
     sieve.polisher.x[:2] = np.array([2**0.5 + error / 100, 2 + error]) / model.space.scale
     np.testing.assert_allclose(sieve.judge()["x"][0] * model.space.scale, [2**0.5, 2], rtol=1e-11)
+
+
+def test_very_soft_point_is_followed_along_its_bent_valley():
+    """An LJ10 point whose sixth negative eigenvalue is -2.6e-10. This is 8e-4 from it, with a gradient of 1e-12."""
+    rough = [
+        [0.22044334060931048, 1.458554979943617, 0.002268437038702743],
+        [1.0216947082396168, 0.9047320759469046, -0.5606313794559836],
+        [1.0211187558902441, 0.9030672992639939, 0.5643468027700171],
+        [0.2372763088980226, 0.34199612114840755, 0.0006247509578032977],
+        [-1.3023932930063906, -0.9039898473802606, 0.5559611334371639],
+        [-1.3035774292396813, -0.9011321414556537, -0.557828358230954],
+        [1.273822804249623, 1.8388419561841673, 0.0033704973521791652],
+        [-0.38833700460139003, -1.535856375979832, -0.5604344172909578],
+        [-0.38715290312816975, -1.5387140783777256, 0.5533640566523845],
+        [-0.39289528791118533, -0.5674999892936196, -0.0010415232303552884],
+    ]
+    sieve = Sieve(nh_mpi.lj(10)._model, True, (0, 24))
+    sieve.polisher.x[:30] = np.ravel(rough)
+    point = sieve.judge()[0]
+    assert (point["index"], point["flags"] & (SINGULAR | INDEX_UNCERTAIN)) == (6, 0)
+    assert np.abs(point["x"] - np.ravel(rough)).max() == pytest.approx(8.23e-4, abs=5e-5)

@@ -95,12 +95,13 @@ def verify(path: Path) -> dict[str, float]:
     x, lattice = points["x"], problem["identity"]["model"] == "phi4"
     terms, distance = (lattice_terms, lattice_distance) if lattice else (cluster_terms, cluster_distance)
     faults, energies, softest = {"false": 0, "wrong_index": 0, "duplicates": 0}, [np.empty(0)], np.inf
-    parameters, rough = problem["identity"]["parameters"], 0
+    parameters, rough, errors = problem["identity"]["parameters"], 0, np.empty(len(x))
     for first in range(0, len(x), BATCH):
         rows = slice(first, first + BATCH)
         energy, gradient, hessian = terms(x[rows], parameters)
         values, vectors = np.linalg.eigh(hessian)
         steps = np.abs(np.einsum("pij,pi->pj", vectors, gradient) / values).max(axis=1)
+        errors[rows] = steps + 1e-13 / np.abs(values).min(axis=1)  # the second term is for rounding
         wrong = np.abs(gradient).max(axis=1) > 1e-9
         for k in np.flatnonzero((steps > 1e-5) & ~points["singular"][rows]):
             rough += 1
@@ -114,13 +115,18 @@ def verify(path: Path) -> dict[str, float]:
         energies.append(energy)
         softest = min(softest, np.abs(values).min())
     energy = np.concatenate(energies)
-    order = np.argsort(energy)
+    order, close = np.argsort(energy), 0
     ends = np.searchsorted(energy[order], energy[order] + 1e-9)
     for k in np.flatnonzero(ends > np.arange(len(x)) + 1):
         for other in order[k + 1 : ends[k]]:
             a, b = x[order[k]], x[other]
-            faults["duplicates"] += bool((distance(a, b) if problem["symmetry"] else np.abs(a - b).max()) < 1e-4)
-    return faults | {"rough": rough, "singular": int(points["singular"].sum()), "softest": float(f"{softest:.2g}")}
+            apart = distance(a, b) if problem["symmetry"] else np.abs(a - b).max()
+            # Beside a fold, two true points lie arbitrarily close.
+            resolved = apart > 1e-8 + 1000 * (errors[order[k]] + errors[other])
+            faults["duplicates"] += bool(apart < 1e-4 and not resolved)
+            close += bool(apart < 1e-4 and resolved)
+    notes = {"rough": rough, "close": close, "singular": int(points["singular"].sum())}
+    return faults | notes | {"softest": float(f"{softest:.2g}")}
 
 
 def is_sound(findings: dict[str, float]) -> bool:
