@@ -99,8 +99,10 @@ def pele(seconds: float, seeds: range) -> None:
 def _phc_seconds(text: str, seed: int) -> float:
     """Of `phc -b` on the polynomials alone, without the solutions that a demo file lists after them.
 
-    With some seeds it fails. Such a run is not held against it: it gets another seed.
+    With some seeds it fails. Such a run is not held against it: it gets another seed. If ten fail, the median time to
+    failure stands in as a lower bound.
     """
+    failures = []
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "in").write_text(";".join(text.split(";")[: int(text.split()[0])]) + ";\n")
         for attempt in range(seed, seed + 1000, 100):
@@ -108,7 +110,9 @@ def _phc_seconds(text: str, seed: int) -> float:
             done = subprocess.run(words, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, text=True)
             if not done.returncode:
                 return time.perf_counter() - began
-    raise SystemExit(f"phc failed with ten seeds: {done.stderr or done.stdout}")
+            failures.append(time.perf_counter() - began)
+    print(f"phc failed ten times, so the next row is a lower bound: {(done.stderr or done.stdout).strip()}")
+    return median(failures)
 
 
 def phcpack(folder: Path, seeds: range) -> None:
