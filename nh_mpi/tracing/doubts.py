@@ -29,6 +29,14 @@ class Verdict:
     nullity: int = 0  # of the Jacobian, on a set that is not isolated; otherwise zero
 
 
+def _is_singular_in_any_units(jacobian: Doubles) -> bool:
+    """Whether it is singular to rounding even with its rows and columns scaled to one size."""
+    for axis in (1, 0):
+        jacobian = jacobian / np.maximum(np.abs(jacobian).max(axis=axis, keepdims=True), 1e-300)
+    sizes = np.linalg.svd(jacobian, compute_uv=False)
+    return bool(sizes[-1] <= 1000 * EPSILON * sizes[0])
+
+
 class Examiner:
     def __init__(self, system: System, exact_slopes: bool) -> None:
         self.system, self.n, self.exact_slopes = system, system.n, exact_slopes
@@ -139,13 +147,15 @@ class Examiner:
         margin = max(margin, (16 * EPSILON if self.exact_slopes else 1e-8) * np.abs(eigenvalues).max())
         return int(np.sum(eigenvalues < -margin)), bool(np.any(np.abs(eigenvalues) <= margin))
 
-    def regular(self, x: Doubles, radius: float) -> Verdict:
-        """For a root that passed the compiled test, but is very soft or has an index that needs a second look."""
+    def regular(self, x: Doubles, radius: float) -> Verdict | None:
+        """For a point that passed the compiled test, but is very soft or has an index that needs a second look."""
         hold(self.system, padded_copy(x))
         jacobian, energy = self._slopes(x)[1], self.system.energy
         sizes = self._sizes(jacobian)
-        if sizes[-1] < SOFT * max(sizes[0], 1.0) and (verdict := self.irregular(x)):
-            return verdict
+        if sizes[-1] < SOFT * max(sizes[0], 1.0):
+            verdict = self.irregular(x)
+            if verdict or _is_singular_in_any_units(jacobian):  # then the compiled test saw only rounding
+                return verdict
         return Verdict(x, energy, radius, False, *self._index(jacobian, 0.0))
 
     def irregular(self, x: Doubles) -> Verdict | None:

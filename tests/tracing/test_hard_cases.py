@@ -83,11 +83,15 @@ def test_monkey_saddle_has_an_uncertain_index():
 def test_cancellation_far_out_makes_no_root():
     """Along x = y the large terms cancel, and rounding swallows the constants that forbid a root there."""
     equations = [f"2*x^{k} - 2*y^{k} + 2*z^{k} - 1" for k in (5, 6, 7)]
-    result = solve(
-        f"equations = {equations}\n[variables]\n" + "".join(f"{v} = [-inf, inf]\n" for v in "xyz"), starts=8000
-    )
+    problem = problem_from(f"equations = {equations}\n[variables]\n" + "".join(f"{v} = [-inf, inf]\n" for v in "xyz"))
+    result = solve(problem, starts=8000)
     assert len(result) > 0 and result.residual.max() < 1e-12
     assert result.summary["not_isolated"] == []
+    model = calibrate(problem._model)
+    sieve = Sieve(model, True, (0, 3))
+    for far, z in ((10784.261339459172, 0.870554546964233), (-5219.693483434317, 0.8705545726021409)):
+        sieve.polisher.x[:3] = np.divide([far, far, z], model.space.scale)  # Newton's step is zero here, by rounding
+        assert sieve.judge() is None
 
 
 def test_many_points_with_equal_energies():
