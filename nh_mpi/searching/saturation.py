@@ -12,6 +12,7 @@ LEAST_QUIET_STEPS, LEAST_QUIET_SECONDS = 600_000, 4.0
 # ... and for so many times the effort that the known points took: less if even the rarest was hit often.
 PATIENCE, PATIENCE_WITH_RARE_POINTS = 2.0, 6.0
 WRONG_SUM_FACTOR = 20.0
+NO_SUM_FACTOR = 4.0  # on the least steps, where no index sum would betray a missing point
 
 
 class Evidence(NamedTuple):
@@ -36,8 +37,9 @@ def quietness(history: History, evidence: Evidence, n: int) -> float:
     """The effort since the last new point, as a share of what the stopping rule asks. At 1 the search is saturated."""
     now, then = history.effort, history.effort_at_news
     steps, patience = now.steps - then.steps, PATIENCE if evidence.fewest_hits >= RARE else PATIENCE_WITH_RARE_POINTS
+    least_steps = LEAST_QUIET_STEPS * (NO_SUM_FACTOR if evidence.index_sum is None else 1.0)
     share = min(
-        max(steps / LEAST_QUIET_STEPS, (now.seconds - then.seconds) / LEAST_QUIET_SECONDS),
+        max(steps / least_steps, (now.seconds - then.seconds) / LEAST_QUIET_SECONDS),
         (now.starts - then.starts) / (200 + 20 * n),
         (steps + 1) / (patience * then.steps + 1),
     )
