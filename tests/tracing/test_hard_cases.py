@@ -10,6 +10,18 @@ from nh_mpi.searching.sieve import Sieve
 SQRT3, SQRT5 = 3**0.5, 5**0.5
 
 
+def judged(problem, x):
+    """The record that a search would keep if Newton's method stopped at x, in the problem's units; or None."""
+    model = calibrate(problem._model)
+    sieve = Sieve(model, True, (0, len(x)))
+    sieve.polisher.x[: len(x)] = np.divide(x, model.space.scale)
+    records = sieve.judge()
+    if records is None:
+        return None
+    records["x"] *= model.space.scale
+    return records[0]
+
+
 @pytest.mark.parametrize(
     ("equation", "ends", "roots", "singular"),
     [
@@ -87,11 +99,8 @@ def test_cancellation_far_out_makes_no_root():
     result = solve(problem, starts=8000)
     assert len(result) > 0 and result.residual.max() < 1e-12
     assert result.summary["not_isolated"] == []
-    model = calibrate(problem._model)
-    sieve = Sieve(model, True, (0, 3))
     for far, z in ((10784.261339459172, 0.870554546964233), (-5219.693483434317, 0.8705545726021409)):
-        sieve.polisher.x[:3] = np.divide([far, far, z], model.space.scale)  # Newton's step is zero here, by rounding
-        assert sieve.judge() is None
+        assert judged(problem, [far, far, z]) is None  # Newton's step is zero here, by rounding
 
 
 def test_many_points_with_equal_energies():
@@ -104,10 +113,7 @@ def test_many_points_with_equal_energies():
 @pytest.mark.parametrize("error", [1e-11, 1e-9, 1e-7, 1e-5])
 def test_point_that_newton_left_rough_is_stored_to_the_last_digit(error):
     problem = problem_from('potential = "(x^2 - 2)^2 + 1e-3*(y - x^2)^2"\n[variables]\nx = [0, 3]\ny = [0, 3]')
-    model = calibrate(problem._model)
-    sieve = Sieve(model, True, (0, 2))
-    sieve.polisher.x[:2] = np.array([2**0.5 + error / 100, 2 + error]) / model.space.scale
-    np.testing.assert_allclose(sieve.judge()["x"][0] * model.space.scale, [2**0.5, 2], rtol=1e-11)
+    np.testing.assert_allclose(judged(problem, [2**0.5 + error / 100, 2 + error])["x"], [2**0.5, 2], rtol=1e-11)
 
 
 def test_very_soft_point_is_followed_along_its_bent_valley():
@@ -124,8 +130,6 @@ def test_very_soft_point_is_followed_along_its_bent_valley():
         [-0.38715290312816975, -1.5387140783777256, 0.5533640566523845],
         [-0.39289528791118533, -0.5674999892936196, -0.0010415232303552884],
     ]
-    sieve = Sieve(nh_mpi.lj(10)._model, True, (0, 24))
-    sieve.polisher.x[:30] = np.ravel(rough)
-    point = sieve.judge()[0]
+    point = judged(nh_mpi.lj(10), np.ravel(rough))
     assert (point["index"], point["flags"] & (SINGULAR | INDEX_UNCERTAIN)) == (6, 0)
     assert np.abs(point["x"] - np.ravel(rough)).max() == pytest.approx(8.23e-4, abs=5e-5)
