@@ -39,10 +39,7 @@ def _optional_model(problem: Problem | None) -> Model | None:
 
 def _as_result(holdings: Holdings) -> Result:
     subject, count, out = holdings.subject, len(holdings.census), holdings.options["out"]
-    columns = {
-        name: np.empty((count, subject.space.n) if name == "x" else count, kind)
-        for name, kind in subject.columns.items()
-    }
+    columns = {name: np.empty(subject.shape(name, count), kind) for name, kind in subject.columns.items()}
     row = 0
     for block in holdings.blocks(0, count):
         for name, column in columns.items():

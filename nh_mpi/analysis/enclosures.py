@@ -13,7 +13,8 @@ from typing import Any
 from nh_mpi.errors import import_extra
 from nh_mpi.problems import lj, phi4
 from nh_mpi.problems.formulas import Tree, parse
-from nh_mpi.problems.tape import Tape, tape_of
+from nh_mpi.problems.machine_code import tape_of
+from nh_mpi.problems.tape import Tape
 
 flint = import_extra("flint", "certify")
 arb = flint.arb

@@ -13,10 +13,10 @@ from nh_mpi.compiled.chance import Chance, reseed
 from nh_mpi.compiled.vectors import padded_copy, zeros
 from nh_mpi.errors import InputError
 from nh_mpi.options import ANY_INDEX
-from nh_mpi.problems.calibration import calibrate
 from nh_mpi.problems.contract import Model
 from nh_mpi.problems.parameters import real, whole
 from nh_mpi.report import coordinate_names, counted, table
+from nh_mpi.searching.calibration import calibrate
 from nh_mpi.searching.moves import CURVE_RANDOM, Mover, draw_start
 from nh_mpi.searching.points import SINGULAR
 from nh_mpi.searching.sieve import Sieve
@@ -32,7 +32,7 @@ class CurveTracer:
     def __init__(self, model: Model) -> None:
         self.model = calibrate(model)
         self.scale, self.sieve = np.array(self.model.space.scale), Sieve(self.model, False, (0, ANY_INDEX))
-        system = new_system(self.model, self.sieve.routine, self.sieve.geometry, CURVE_GROWTH)
+        system = new_system(self.model, self.sieve.routine, self.sieve.frame, CURVE_GROWTH)
         self.curve: Curve = new_curve(system, faithful=True)
 
     def random_start(self, seed: int) -> Doubles:
@@ -40,7 +40,7 @@ class CurveTracer:
         mover = Mover(chance=Chance(), polisher=self.sieve.polisher, d=self.curve.d)
         reseed(mover.chance, seed, 0)
         draw_start(mover, CURVE_RANDOM)
-        return mover.polisher.x[: len(self.scale)] * self.scale
+        return (self.sieve.frame.origin + mover.polisher.x * self.sieve.frame.scale)[: len(self.scale)]
 
     def _crossing(self, u: float) -> dict[str, Any] | None:
         records = self.sieve.judge() if polish_guess(self.curve, self.sieve.polisher, u) else None
@@ -69,7 +69,8 @@ class CurveTracer:
         return ending
 
     def trace(self, start: Doubles) -> dict[str, Any]:
-        if not begin(self.curve, padded_copy(start / self.scale), False):
+        frame = self.sieve.frame
+        if not begin(self.curve, padded_copy((start - frame.origin[: len(start)]) / frame.scale[: len(start)]), False):
             self.sieve.routine.check()
             raise InputError(
                 "no curve starts here: F or its Jacobian is not finite at this point, or F is already zero"
@@ -141,7 +142,7 @@ def describe_curve(curve: dict[str, Any]) -> str:
 def save_curve(curve: dict[str, Any], out: str | os.PathLike[str]) -> None:
     if Path(out).suffix.lower() == ".csv":
         with output(out) as draft:
-            np.savetxt(draft, np.column_stack([curve["s"], curve["t"]]), "%.12g", ",", header="s,t", comments="")
+            np.savetxt(draft, np.column_stack([curve["s"], curve["t"]]), "%.17g", ",", header="s,t", comments="")
         return
     from nh_mpi.analysis.figures import ACCENT, INK, new_figure, save_figure
 

@@ -17,10 +17,10 @@ from nh_mpi.parallel import signals
 from nh_mpi.parallel.keeper import Keeper
 from nh_mpi.parallel.team import Team
 from nh_mpi.problems.boxes import is_near_root
-from nh_mpi.problems.calibration import calibrate
 from nh_mpi.problems.contract import Evaluator, Model
 from nh_mpi.progress import Progress
 from nh_mpi.report import counted
+from nh_mpi.searching.calibration import calibrate
 from nh_mpi.searching.director import Director
 from nh_mpi.searching.explorer import explore
 from nh_mpi.searching.tracer import Tracer

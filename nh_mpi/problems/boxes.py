@@ -1,9 +1,9 @@
 """Users' ranges and declared symmetries, turned into a `Space` and checked."""
 
+import dataclasses
 import functools
 import math
-import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.errors import InputError
 from nh_mpi.problems.contract import Evaluator, Model
-from nh_mpi.problems.parameters import shortened
+from nh_mpi.problems.parameters import in_brief, shortened
 from nh_mpi.problems.space import Space, act, power_of_two
 
 MAX_VARIABLES = 500
@@ -64,7 +64,7 @@ def box_space(
                 )
     lower, upper = zip(*ends, strict=True)
     scale = tuple(_scale(*((0.0, high - low) if i in periodic else (low, high))) for i, (low, high) in enumerate(ends))
-    space = Space(lower, upper, scale, tuple(sorted(set(periodic))), tuple(map(tuple, generators)))
+    space = Space(lower, upper, scale, tuple(sorted(set(periodic))), tuple(map(tuple, generators)), relative=True)
     _ = space.group  # refuses one that is too large
     return space
 
@@ -84,14 +84,11 @@ def sample_points(space: Space, count: int) -> Doubles:
     return origin + (points - origin) * np.resize([1.0, 0.3], count)[:, None]
 
 
-def probes(space: Space, least: int) -> Iterator[Doubles]:
-    """Fixed points at several scales: `least` of them, and a few hundred more while the caller is quick."""
-    points, origin = sample_points(space, least + 400), np.clip(0.0, space.lower, space.upper)
-    deadline = time.monotonic() + 0.1
-    for k, x in enumerate(points):
-        if k >= least and time.monotonic() > deadline:
-            return
-        yield x if k % 4 < 3 else origin + 0.03 * (x - origin)
+def probes(space: Space, count: int) -> Doubles:
+    """Fixed points at several scales. Result files know a Python function by its values at these, so they must stay."""
+    points, origin = sample_points(space, count), np.clip(0.0, space.lower, space.upper)
+    points[3::4] = origin + 0.03 * (points[3::4] - origin)
+    return points
 
 
 def _is_kept(before: Doubles, after: Doubles, potential: bool) -> bool:
@@ -107,9 +104,13 @@ def _is_kept(before: Doubles, after: Doubles, potential: bool) -> bool:
     return bool(np.all(np.abs(a @ np.linalg.lstsq(a, b)[0] - b) <= 1e-9 * np.abs(b).max(axis=0)))
 
 
-def check_symmetries(model: Model) -> None:
+def check_symmetries(model: Model, extra_points: int) -> None:
     """At sample points. A narrow feature can hide between them, so `check_images` looks again at the roots."""
     space, evaluator = model.space, Evaluator(model)
+    scale = np.where(space.periods, space.spans, space.scale)  # a step of one period must not swallow the point
+    points = probes(
+        dataclasses.replace(space, scale=tuple(scale)), 24 + extra_points + (0 if model.potential else 2 * space.n)
+    )
     maps: dict[str, Any] = {f"symmetry {k}": functools.partial(act, g) for k, g in enumerate(space.generators, 1)}
     for i in space.periodic:
         maps[f"the period of {model.names[i]}"] = functools.partial(np.add, space.periods * np.eye(space.n)[i])
@@ -117,23 +118,28 @@ def check_symmetries(model: Model) -> None:
     def observe(x: Doubles) -> Doubles:
         return np.atleast_1d(evaluator.values(x)[0 if model.potential else 1])
 
-    least = 12 if model.potential else 12 + 2 * space.n
     for what, move in maps.items():
-        pairs = np.array([(observe(x), observe(move(x))) for x in probes(space, least)])
+        pairs = np.array([(observe(x), observe(move(x))) for x in points])
         if not _is_kept(pairs[:, 0], pairs[:, 1], model.potential):
             raise InputError(f"{what} does not hold: it changes the {'potential' if model.potential else 'equations'}")
 
 
 def is_near_root(evaluator: Evaluator, model: Model, x: Doubles) -> bool:
     """A loose test, for a calibrated model and a point that ought to be a root."""
-    if np.abs(evaluator.values(x)[1] * np.array(model.weights)).max() <= 1e-6:
-        return True
-    f, jacobian = evaluator.slopes(x)
-    return bool(np.all(np.abs(f) <= 1e-7 * np.abs(jacobian) @ (model.space.scale + np.abs(x))))
+    f, scale = evaluator.values(x)[1], np.array(model.space.scale)
+    if not model.space.relative:
+        if np.abs(f * np.array(model.weights)).max() <= 1e-6:
+            return True
+        return bool(np.all(np.abs(f) <= 1e-7 * np.abs(evaluator.slopes(x)[1]) @ (scale + np.abs(x))))
+    for point in (x, np.where(np.abs(x) < 1e-14 * scale, 0.0, x)):  # release 0.1.0 left rounding in place of a zero
+        f, jacobian = evaluator.slopes(point)
+        allowed = 1e-7 * np.where(np.isfinite(jacobian), np.abs(jacobian), 0.0) @ np.abs(point)
+        if np.all(np.abs(f) <= allowed) or np.all(np.abs(f) <= allowed + 100 * evaluator.noise(point)):
+            return True
+    return False
 
 
 def check_images(evaluator: Evaluator, model: Model, root: Doubles) -> None:
     for k, generator in enumerate(model.space.generators, 1):
         if not is_near_root(evaluator, model, act(generator, root)):
-            place = shortened(root.round(6).tolist())
-            raise InputError(f"symmetry {k} does not hold: {place} is a root, but its image is not")
+            raise InputError(f"symmetry {k} does not hold: {in_brief(root)} is a root, but its image is not")

@@ -14,7 +14,7 @@ from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.errors import InputError, RunError, import_extra
 from nh_mpi.problems.callbacks import Halted, is_numerical, python_routine, users_traceback
 from nh_mpi.problems.contract import EXACT_SLOPES, VALUES, Model, Routine
-from nh_mpi.problems.functions import differences
+from nh_mpi.problems.differences import differences
 from nh_mpi.problems.pairs import MAX_ATOMS, STIFFNESS
 from nh_mpi.problems.parameters import labels
 from nh_mpi.problems.space import Space, cluster_space, power_of_two

@@ -1,5 +1,6 @@
 """All that the search knows of a problem."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,13 +9,28 @@ import numpy as np
 
 from nh_mpi.compiled.arrays import Doubles, Ints
 from nh_mpi.compiled.kernels import caller, kernel
-from nh_mpi.compiled.vectors import padded, padded_copy, zeros
+from nh_mpi.compiled.vectors import EPSILON, padded, padded_copy, zeros
 from nh_mpi.problems.space import Space
 
 # What a caller wants of a routine. For SLOPES an estimate of the Jacobian will do, if the exact one is costly.
 VALUES, SLOPES, EXACT_SLOPES = 0, 1, 2
 
 call_routine = caller(float, int, Doubles, Doubles, Doubles, int, int)
+call_bounds = caller(bool, int, Doubles, Doubles, Doubles, Doubles)
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """A C function `bool enclose(data, x, radius, low, high)`, which says how far rounding blurs each equation.
+
+    It fills `low` and `high` with the values that F could have at x. It is false if F is undefined anywhere within
+    `radius` of x, as far as it can tell, or has a pole there.
+    """
+
+    address: int
+    data: int
+    owned: Any
+    measured: bool  # from many calls of F. That is dear, and does not cover the rounding of x itself.
 
 
 @dataclass
@@ -31,6 +47,8 @@ class Routine:
     halt: Ints = field(default_factory=lambda: np.zeros(1, np.int64))  # set, it makes every kernel return at once
     failure: Exception | None = None  # of a user's function; it cannot be raised through compiled code
     calls: int = 0  # of a user's function
+    new_bounds: Callable[[], Bounds] | None = None  # for a model in the user's units
+    lengths: Doubles | None = None  # for SLOPES by differences: over how long a distance each variable matters
 
     def fail(self, error: Exception) -> None:
         self.failure, self.halt[0] = error, 1
@@ -66,6 +84,11 @@ def _call(address: int, data: int, x: Doubles, f: Doubles, jacobian: Doubles, st
     return call_routine(address, (data, x, f, jacobian, stride, want))
 
 
+@kernel
+def _call_bounds(address: int, data: int, x: Doubles, radius: Doubles, low: Doubles, high: Doubles) -> bool:
+    return call_bounds(address, (data, x, radius, low, high))
+
+
 class Evaluator:
     """A model's values for Python code, in the user's own units."""
 
@@ -83,12 +106,24 @@ class Evaluator:
         """The energy and F."""
         return self._run(x, zeros(0), VALUES)
 
-    def slopes(self, x: Doubles) -> tuple[Doubles, Doubles]:
+    def slopes(self, x: Doubles, want: int = EXACT_SLOPES) -> tuple[Doubles, Doubles]:
         """F and its Jacobian."""
         memory = zeros(padded(self.n) ** 2)
-        _, f = self._run(x, memory, EXACT_SLOPES)
+        _, f = self._run(x, memory, want)
         jacobian = memory.reshape(padded(self.n), -1)[: self.n, : self.n]
         return f, mirrored(jacobian) if self.potential else jacobian
+
+    @functools.cached_property
+    def _bounds(self) -> Bounds:
+        assert self.routine.new_bounds
+        return self.routine.new_bounds()
+
+    def noise(self, x: Doubles) -> Doubles:
+        """The rounding of each equation of a user's box; NaN where F is undefined."""
+        bounds, x, low, high = self._bounds, padded_copy(x), zeros(self.n), zeros(self.n)
+        defined = _call_bounds(bounds.address, bounds.data, x, EPSILON * np.abs(x), low, high)
+        self.routine.check()
+        return (high / 2 - low / 2)[: self.n] if defined else np.full(self.n, np.nan)
 
 
 def mirrored(upper: Doubles) -> Doubles:

@@ -1,129 +1,152 @@
-"""Differentiates formulas with SymPy, and writes the results as one tape in which equal subexpressions are shared."""
+"""Writes formulas and their derivatives as one tape, in which equal subexpressions are shared.
+
+A formula is recorded as it was typed. Only rational numbers are combined, since any other rewriting could make it
+defined where it is not: sqrt(x)^2 is not x, nor is x/x one.
+"""
 
 import functools
-import operator
+import heapq
+import math
+from fractions import Fraction
 from typing import Any
 
-import sympy
-
 from nh_mpi.errors import InputError
-from nh_mpi.problems.formulas import FUNCTIONS, Tree
+from nh_mpi.problems.formulas import FUNCTIONS, Tree, parse
 from nh_mpi.problems.parameters import refuse_unknown
-from nh_mpi.problems.tape import Tape
+from nh_mpi.problems.tape import Tape, apply
 
-MAX_DERIVATIVE_SIZE = 400_000  # operations, before sharing
+MAX_STEPS = 400_000
 MAX_NUMBER_BITS = 4096
 MAX_EXPONENT = 10_000
+_MOST_VISITS = 5 * MAX_STEPS  # a derivative may cross many steps and add none
+_MODERATE = 1e150  # a product's numbers are combined only within this factor of 1, so that none overflows early
 
-
-class _Sign(sympy.Function):
-    """SymPy's own sign and Abs allow for complex arguments, which clutters their derivatives."""
-
-    def fdiff(self, argindex: int = 1) -> Any:
-        return sympy.S.Zero
-
-
-class _Abs(sympy.Function):
-    def fdiff(self, argindex: int = 1) -> Any:
-        return _Sign(self.args[0])
-
-
-def _power(base: Any, exponent: Any) -> Any:
-    """SymPy works out powers of numbers exactly, so 9^9^9 has to be stopped before it gets there."""
-    if exponent.is_Rational:
-        bits = max((max(abs(each.p), each.q).bit_length() for each in base.atoms(sympy.Rational)), default=0)
-        spreads = base.is_number or (base.is_Mul and any(factor.is_number and abs(factor) != 1 for factor in base.args))
-        if abs(exponent) > MAX_EXPONENT or (spreads and bits * abs(exponent) > MAX_NUMBER_BITS):
-            raise InputError("a power in the formula is too large")
-        if base.is_Rational and exponent.q > 12:  # taking such a root exactly can take for ever
-            return _Power(base, exponent)
-    return base**exponent
-
-
-class _Power(sympy.Function):
-    """A constant that SymPy leaves alone."""
-
-
-class _Exp(sympy.Function):
-    """SymPy would turn exp(k log x) into x^k, whatever the size of k and the sign of x."""
-
-    def fdiff(self, argindex: int = 1) -> Any:
-        return self
-
-
-_BUILDERS: dict[str, Any] = {
-    "sum": sympy.Add,
-    "product": sympy.Mul,
-    "minus": operator.neg,
-    "inverse": lambda a: 1 / a,
-    "power": _power,
-    "pi": lambda: sympy.pi,
-    "exp": _Exp,
-    "abs": _Abs,
-    "sign": _Sign,
-    "log10": lambda a: sympy.log(a) / sympy.log(10),
-    "log2": lambda a: sympy.log(a) / sympy.log(2),
-    "min": lambda a, b: (a + b - _Abs(a - b)) / 2,
-    "max": lambda a, b: (a + b + _Abs(a - b)) / 2,
+_DEFINITIONS = {
+    "sqrt": "a^(1/2)",
+    "cot": "cos(a)/sin(a)",
+    "sec": "1/cos(a)",
+    "csc": "1/sin(a)",
+    "log10": "log(a)/log(10)",
+    "log2": "log(a)/log(2)",
 }
-_AS_RATIOS = {"cot": ("cos", "sin"), "sec": (None, "cos"), "csc": (None, "sin"), "coth": ("cosh", "sinh")}
+# The derivatives of v = operation(a, b) by a and by b.
+_SLOPES = {
+    "add": ("1", "1"),
+    "negate": ("-1",),
+    "multiply": ("b", "a"),
+    "chain": ("b", "a"),
+    "guard": ("1", "0"),
+    "inverse": ("-v^2",),
+    "pow": ("b*a^(b - 1)", "v*log(a)"),
+    "exp": ("v",),
+    "log": ("1/a",),
+    "sin": ("cos(a)",),
+    "cos": ("-sin(a)",),
+    "tan": ("1 + v^2",),
+    "asin": ("((1 - a)*(1 + a))^(-1/2)",),
+    "acos": ("-((1 - a)*(1 + a))^(-1/2)",),
+    "atan": ("1/(1 + a^2)",),
+    "atan2": ("b/(a^2 + b^2)", "-a/(a^2 + b^2)"),
+    "sinh": ("cosh(a)",),
+    "cosh": ("sinh(a)",),
+    "tanh": ("cosh(a)^-2",),
+    "asinh": ("(1 + a^2)^(-1/2)",),
+    "acosh": ("((a - 1)*(a + 1))^(-1/2)",),
+    "atanh": ("1/((1 - a)*(1 + a))",),
+    "erf": ("2/sqrt(pi)*exp(-a^2)",),
+    "erfc": ("-2/sqrt(pi)*exp(-a^2)",),
+    "abs": ("sign(a)",),
+    "sign": ("0",),
+    "min": ("(1 - sign(a - b))/2", "(1 + sign(a - b))/2"),
+    "max": ("(1 + sign(a - b))/2", "(1 - sign(a - b))/2"),
+}
+_POLYNOMIAL = ("variable", "add", "negate", "multiply")
+_OVERFLOWING = ("exp", "sinh", "cosh")
 
 
-def _expression(tree: Tree, symbols: dict[str, Any]) -> Any:
-    if tree[0] == "name":
-        return symbols[tree[1]]
-    if tree[0] == "number":
-        return sympy.Rational(*map(int, tree[1].split("/")))
-    if tree[0] not in _BUILDERS:  # the tree may come from a result file
-        refuse_unknown("function", [tree[0]], FUNCTIONS)
-    build = _BUILDERS.get(tree[0]) or getattr(sympy, tree[0])
-    return build(*(_expression(branch, symbols) for branch in tree[1:]))
+@functools.cache
+def _rule(text: str) -> Tree:
+    return parse(text, "rule", ("a", "b", "v"))
 
 
-def _require_small(expressions: list[Any]) -> None:
-    """Estimates the size of all first derivatives before any is taken."""
-
-    @functools.cache
-    def measure(node: Any) -> tuple[int, int, frozenset[Any]]:
-        if not node.args:
-            return 1, int(node.is_Symbol), frozenset(node.free_symbols)
-        parts = [measure(each) for each in node.args]
-        size = 1 + sum(part[0] for part in parts)
-        copies = 0 if node.is_Add else sum(len(part[2]) for part in parts)
-        return size, sum(part[1] for part in parts) + copies * size, frozenset().union(*(part[2] for part in parts))
-
-    if sum(measure(each)[1] for each in expressions) > MAX_DERIVATIVE_SIZE:
-        raise InputError(
-            f"the derivatives would have more than {MAX_DERIVATIVE_SIZE:,} operations; use a Python function"
-        )
-
-
-def _partials(expression: Any, symbols: list[Any]) -> list[Any]:
-    """Differentiates term by term, and each term only by the variables that it has."""
-    terms: dict[Any, list[Any]] = {symbol: [] for symbol in symbols}
-    for term in sympy.Add.make_args(expression):
-        for symbol in term.free_symbols & terms.keys():
-            terms[symbol].append(term.diff(symbol))
-    return [sympy.Add(*terms[symbol]) for symbol in symbols]
+def _too_large() -> InputError:
+    return InputError(f"the derivatives would have more than {MAX_STEPS:,} operations; use a Python function")
 
 
 class _Recorder:
-    def __init__(self, symbols: list[Any]) -> None:
-        self.steps: dict[tuple[Any, ...], int] = {}
-        self.known: dict[Any, int] = {symbol: self.step("variable", k) for k, symbol in enumerate(symbols)}
+    """Every method that builds an expression returns the number of its last step."""
 
-    def step(self, *operation: Any) -> int:
-        return self.steps.setdefault(operation, len(self.steps))
+    def __init__(self, variables: int) -> None:
+        self.steps: list[tuple[Any, ...]] = []
+        self.places: dict[tuple[Any, ...], int] = {}
+        self.last_variable: list[int] = []  # the highest that a step depends on, or -1
+        self.constants: dict[int, float] = {}
+        self.rationals: dict[int, Fraction] = {}
+        self.powers: dict[int, tuple[int, Fraction]] = {}  # steps that are a base to a rational exponent
+        self.unbounded: set[int] = set()  # steps that can be infinite at a moderate x
+        self.visits = 0
+        for k in range(variables):
+            self._append(("variable", k), k)
+        self.zero, self.one = self.number(Fraction(0)), self.number(Fraction(1))
 
-    def record(self, node: Any) -> int:
-        if node not in self.known:
-            self.known[node] = self._new(node)
-        return self.known[node]
+    def _append(self, step: tuple[Any, ...], last_variable: int) -> int:
+        if len(self.steps) == MAX_STEPS:
+            raise _too_large()
+        self.places[step] = len(self.steps)
+        self.steps.append(step)
+        self.last_variable.append(last_variable)
+        return len(self.steps) - 1
 
-    def _chain(self, operation: str, nodes: list[Any]) -> int:
-        """In the order of recording, so that equal beginnings are shared, and with any number last."""
-        places = sorted((node.is_number, self.record(node)) for node in nodes) or [(True, self.record(sympy.S.One))]
-        return functools.reduce(lambda a, b: self.step(operation, a, b), [place for _, place in places])
+    def number(self, value: Fraction) -> int:
+        bits = max(abs(value.numerator), value.denominator).bit_length()
+        if bits > 3 * MAX_NUMBER_BITS or abs(value) > 1.7e308 or (value and not float(value)):
+            raise InputError("a number in the formula is beyond the range of double precision")
+        step = ("number", str(value))
+        if step not in self.places:
+            place = self._append(step, -1)
+            self.constants[place], self.rationals[place] = float(value), value
+        return self.places[step]
+
+    def step(self, operation: str, *arguments: int) -> int:
+        step = (operation, *arguments)
+        if step in self.places:
+            return self.places[step]
+        place = self._append(step, max((self.last_variable[k] for k in arguments), default=-1))
+        if self.last_variable[place] < 0:
+            value = self.constants[place] = apply(operation, *(self.constants[k] for k in arguments))
+            if math.isinf(value):
+                raise InputError("a number in the formula is too large for double precision")
+            if math.isnan(value):
+                raise InputError(
+                    "the formula has no real value: it divides by zero, or has a root or logarithm out of range"
+                )
+        elif operation not in _POLYNOMIAL or not self.unbounded.isdisjoint(arguments):
+            self.unbounded.add(place)
+        return place
+
+    def _guarded(self, value: int, witness: int) -> int:
+        """`value`, wherever `witness` is defined."""
+        return self.step("guard", value, witness) if witness in self.unbounded else value
+
+    def sum(self, *terms: int) -> int:
+        constant = sum((self.rationals[k] for k in terms if k in self.rationals), Fraction(0))
+        rest = [k for k in terms if k not in self.rationals]
+        rest += [self.number(constant)] if constant or not rest else []
+        return functools.reduce(lambda a, b: self.step("add", a, b), rest)
+
+    def product(self, *factors: int) -> int:
+        """In the order of recording, so that equal beginnings are shared, and with the number last."""
+        coefficient = math.prod((self.rationals[k] for k in factors if k in self.rationals), start=Fraction(1))
+        rest = sorted(k for k in factors if k not in self.rationals)
+        if not rest:
+            return self.number(coefficient)
+        if not coefficient:
+            return functools.reduce(self._guarded, rest, self.zero)
+        if not 1 / _MODERATE < abs(coefficient) < _MODERATE:
+            rest, coefficient = list(factors), Fraction(1)
+        rest += [] if abs(coefficient) == 1 else [self.number(coefficient)]
+        whole = functools.reduce(lambda a, b: self.step("multiply", a, b), rest)
+        return self.step("negate", whole) if coefficient == -1 else whole
 
     def _whole_power(self, base: int, exponent: int) -> int:
         if exponent == 1:
@@ -132,53 +155,99 @@ class _Recorder:
         square = self.step("multiply", half, half)
         return self.step("multiply", square, base) if exponent % 2 else square
 
-    def _new(self, node: Any) -> int:
-        name = type(node).__name__.lstrip("_").lower()
-        if node.is_Rational:
-            if max(abs(node.p), node.q).bit_length() > 4 * MAX_NUMBER_BITS or abs(node) > 1.7e308:
-                raise InputError("a number in the formula is beyond the range of double precision")
-            return self.step("number", str(node))
-        if node is sympy.pi:
-            return self.step("pi")
-        if node is sympy.E:
-            return self.step("exp", self.record(sympy.S.One))
-        if node.is_Add:
-            return self._chain("add", node.args)
-        if node.is_Mul:
-            return self._chain("multiply", node.args)
-        if node.is_Pow and node.exp.is_Rational and node.exp.q <= 2:
-            base = self.record(node.base) if node.exp.q == 1 else self.step("sqrt", self.record(node.base))
-            return self._whole_power(self.step("inverse", base) if node.exp < 0 else base, abs(node.exp.p))
-        if name in _AS_RATIOS:
-            above, below = (self.step(each, self.record(node.args[0])) if each else None for each in _AS_RATIOS[name])
-            return (
-                self.step("inverse", below)
-                if above is None
-                else self.step("multiply", above, self.step("inverse", below))
-            )
-        if not node.args or name == "accumulationbounds":
-            raise InputError(
-                "the formula has no real value: it divides by zero, or has a root or logarithm out of range"
-            )
-        return self.step("pow" if name == "power" else name, *map(self.record, node.args))
+    def power(self, base: int, exponent: Fraction) -> int:
+        if abs(exponent) > MAX_EXPONENT:
+            raise InputError("a power in the formula is too large")
+        if (value := self.rationals.get(base)) is not None and exponent.denominator == 1 and (value or exponent >= 0):
+            if (max(abs(value.numerator), value.denominator).bit_length() - 1) * abs(exponent) > MAX_NUMBER_BITS:
+                raise InputError("a power in the formula is too large")
+            return self.number(value**exponent.numerator)
+        if exponent in (0, 1):
+            return base if exponent else self._guarded(self.one, base)
+        if self.steps[base][0] == "sqrt" and exponent > 1:  # this has a slope at zero, which the root has not
+            return self._guarded(self.power(self.steps[base][1], exponent / 2), base)
+        if exponent.denominator > 2:
+            place = self.step("pow", base, self.number(exponent))
+        else:
+            root = base if exponent.denominator == 1 else self.step("sqrt", base)
+            place = self._whole_power(self.step("inverse", root) if exponent < 0 else root, abs(exponent.numerator))
+            if root != base:
+                self.powers.setdefault(root, (base, Fraction(1, 2)))
+        self.powers.setdefault(place, (base, exponent))
+        return place
+
+    def record(self, tree: Tree, names: dict[str, int]) -> int:
+        kind = tree[0]
+        if kind in ("name", "number"):
+            return names[tree[1]] if kind == "name" else self.number(Fraction(*map(int, tree[1].split("/"))))
+        parts = [self.record(branch, names) for branch in tree[1:]]
+        if kind in ("sum", "product"):
+            return self.sum(*parts) if kind == "sum" else self.product(*parts)
+        if kind == "minus":
+            return self.product(self.number(Fraction(-1)), *parts)
+        if kind == "inverse":
+            return self.power(parts[0], Fraction(-1))
+        if kind == "power":
+            exponent = self.rationals.get(parts[1])
+            return self.step("pow", *parts) if exponent is None else self.power(parts[0], exponent)
+        if kind in _DEFINITIONS:
+            return self.record(_rule(_DEFINITIONS[kind]), {"a": parts[0]})
+        refuse_unknown("function", [kind], [*FUNCTIONS, "pi"])  # the tree may come from a result file
+        return self.step(kind, *parts)
+
+    def _partials(self, place: int, first: int) -> list[tuple[int, int]]:
+        """(argument, the step's derivative by it), for the arguments that depend on a variable from `first` on."""
+        if place in self.powers:
+            base, exponent = self.powers[place]
+            return [(base, self.product(self.number(exponent), self.power(base, exponent - 1)))]
+        operation, *arguments = self.steps[place]
+        names = dict(zip("ab", arguments, strict=False)) | {"v": place}
+        return [
+            (argument, self.one if rule == "1" else self.record(_rule(rule), names))
+            for argument, rule in zip(arguments, _SLOPES[operation], strict=True)
+            if self.last_variable[argument] >= first and rule != "0"
+        ]
+
+    def gradient(self, output: int, first: int, forgiving: bool) -> dict[int, int]:
+        """The derivatives that are not zero, by the variables from `first` on, in reverse mode.
+
+        Zero times an exponential that has overflowed is zero. If `forgiving`, so is zero times an infinite slope,
+        which is right for x*sqrt(x) but only a guess: good enough for a Jacobian, and not for F.
+        """
+        shares, queue, slopes = {output: [self.one]}, [-output] * (self.last_variable[output] >= first), {}
+        while queue:
+            place = -heapq.heappop(queue)
+            operation, weight = self.steps[place][0], self.sum(*shares[place])
+            self.visits += 1
+            if self.visits > _MOST_VISITS:
+                raise _too_large()
+            if weight == self.zero:
+                continue
+            if operation == "variable":
+                slopes[place] = weight
+                continue
+            for argument, partial in self._partials(place, first):
+                if argument not in shares:
+                    heapq.heappush(queue, -argument)
+                pair = weight, partial
+                risky = (forgiving or operation in _OVERFLOWING) and not self.unbounded.isdisjoint(pair)
+                plain = not risky or any(each in self.constants for each in pair)
+                shares.setdefault(argument, []).append(self.product(*pair) if plain else self.step("chain", *pair))
+        return slopes
 
 
 def differentiate(trees: list[Tree], names: list[str], potential: bool) -> Tape:
     """`trees` holds the equations, or the one potential."""
-    symbols = [sympy.Symbol(f"x{k}") for k in range(len(names))]
-    equations = given = [_expression(tree, dict(zip(names, symbols, strict=True))) for tree in trees]
-    recorder = _Recorder(symbols)
-    energy = recorder.record(given[0] if potential else sympy.S.Zero)
+    recorder, places = _Recorder(len(names)), {name: k for k, name in enumerate(names)}
+    values = [recorder.record(tree, places) for tree in trees]
+    energy = values[0] if potential else recorder.zero
     if potential:
-        _require_small(given)
-        equations = _partials(given[0], symbols)
-    _require_small(equations)
-    values = [recorder.record(each) for each in equations]
+        gradient = recorder.gradient(energy, 0, forgiving=False)
+        values = [gradient.get(k, recorder.zero) for k in range(len(names))]
     value_steps = len(recorder.steps)
     slopes = [
-        (row, column, recorder.record(slope))
-        for row, equation in enumerate(equations)
-        for column, slope in enumerate(_partials(equation, symbols[row if potential else 0 :]), row if potential else 0)
-        if slope != 0
+        (row, column, slope)
+        for row, value in enumerate(values)
+        for column, slope in sorted(recorder.gradient(value, row if potential else 0, forgiving=True).items())
     ]
-    return Tape(list(recorder.steps), value_steps, energy, values, slopes)
+    return Tape(recorder.steps, value_steps, energy, values, slopes, list(recorder.constants.items()))

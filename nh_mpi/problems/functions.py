@@ -1,7 +1,7 @@
 """Models from Python functions, with finite differences for the derivatives that are not given."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,13 @@ import numpy as np
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.errors import InputError
 from nh_mpi.problems.boxes import box_identity, box_space, check_symmetries, probes, sample_points
-from nh_mpi.problems.callbacks import Evaluation, Halted, is_numerical, python_routine
+from nh_mpi.problems.callbacks import Halted, is_numerical, python_bounds, python_routine
 from nh_mpi.problems.contract import EXACT_SLOPES, VALUES, Evaluator, Model, Routine
-from nh_mpi.problems.parameters import labels, shortened, whole
+from nh_mpi.problems.differences import Function, differences, gradient, noise, roundest, settled_differences
+from nh_mpi.problems.parameters import in_brief, labels, shortened, whole
 from nh_mpi.problems.space import Space
 
-Function = Callable[[Doubles], Any]
+_SAMPLES = 24  # values by which a function is known
 
 
 def _guarded(function: Function, role: str, shape: tuple[int, ...], space: Space, routine: Routine) -> Function:
@@ -46,69 +47,68 @@ def _guarded(function: Function, role: str, shape: tuple[int, ...], space: Space
     return call
 
 
-def _shifted(function: Function, x: Doubles, steps: Doubles) -> Doubles:
-    """The function at x + steps[i] along each axis i, with i as the last index."""
-    return np.array([function(point) for point in x + np.diag(steps)]).T
+class _Function:
+    """An `Evaluation` of the user's functions."""
 
+    def __init__(self, functions: dict[str, Function | None], space: Space, routine: Routine) -> None:
+        n = space.n
+        shapes = {"potential": (), "function": (n,), "grad": (n,), "jac": (n, n), "hess": (n, n)}
+        given = {role: _guarded(each, role, shapes[role], space, routine) for role, each in functions.items() if each}
+        self.potential, self.slopes = given.get("potential"), given.get("jac") or given.get("hess")
+        self.values = given.get("function") or given.get("grad") or self._gradient
+        # Differences of a gradient that is itself a difference need longer steps.
+        self.rough, self.fine = (1e-5, 1e-4) if self.values == self._gradient else (1e-7, 5e-6)
+        self.scale, self.open = np.array(space.scale), np.isinf(np.subtract(space.upper, space.lower))
+        self.lengths = routine.lengths = self.scale.copy()
+        self.measured_at, self.noise = np.full(n, math.inf), np.zeros(n)
+        routine.new_bounds = lambda: python_bounds(n, routine, self._measure)
 
-def differences(function: Function, x: Doubles, centre: Doubles, steps: Doubles, central: bool) -> Doubles:
-    """One-sided where the function is undefined on the other side."""
-    steps = (x + steps) - x
-    ahead = (_shifted(function, x, steps) - centre[..., None]) / steps
-    if not central and np.isfinite(ahead).all():
-        return ahead
-    behind = (centre[..., None] - _shifted(function, x, -steps)) / steps
-    return np.where(np.isfinite(ahead), np.where(np.isfinite(behind), (ahead + behind) / 2, ahead), behind)
+    def _gradient(self, x: Doubles) -> Doubles:
+        assert self.potential
+        return gradient(self.potential, x, float(self.potential(x)), np.maximum(self.scale, 0.1 * np.abs(x)))
 
+    def _measure(self, x: Doubles, radius: Doubles) -> tuple[Doubles, Doubles]:
+        f, lengths = self.values(x), self.scale + np.abs(x)
+        if np.any(np.abs(x - self.measured_at) > 1e-3 * np.abs(x) + radius):
+            self.measured_at, self.noise = x, noise(self.values, x, f, lengths)
+        return f + 0 * self.values(roundest(x, radius)), self.noise
 
-def _gradient_of(potential: Function, scale: Doubles) -> Function:
-    def gradient(x: Doubles) -> Doubles:
-        """Fourth order: it decides where the roots are."""
-        steps = 3e-4 * np.maximum(scale, 0.1 * np.abs(x))
-        near, far = (_shifted(potential, x, k * steps) - _shifted(potential, x, -k * steps) for k in (1, 2))
-        return (8 * near - far) / (12 * steps)
-
-    return gradient
-
-
-def _evaluation(functions: dict[str, Function | None], space: Space, routine: Routine) -> Evaluation:
-    n, scale = space.n, np.array(space.scale)
-    shapes = {"potential": (), "function": (n,), "grad": (n,), "jac": (n, n), "hess": (n, n)}
-    given = {role: _guarded(each, role, shapes[role], space, routine) for role, each in functions.items() if each}
-    potential, slopes = given.get("potential"), given.get("jac") or given.get("hess")
-    values = given.get("function") or given.get("grad")
-    # Differences of a gradient that is itself a difference need longer steps.
-    rough, fine = (1e-7, 5e-6) if values else (1e-5, 1e-4)
-    values = values or _gradient_of(given["potential"], scale)
-
-    def evaluate(x: Doubles, want: int) -> tuple[float, Doubles, Doubles | None]:
-        energy, f = float(potential(x)) if potential else 0.0, values(x)
+    def __call__(self, x: Doubles, want: int) -> tuple[float, Doubles, Doubles | None]:
+        energy, f = float(self.potential(x)) if self.potential else 0.0, self.values(x)
         if want == VALUES:
             return energy, f, None
-        if slopes:
-            return energy, f, slopes(x)
-        steps = (fine if want == EXACT_SLOPES else rough) * (0.5 * scale + np.abs(x))
-        jacobian = differences(values, x, f, steps, want == EXACT_SLOPES)
-        return energy, f, (jacobian + jacobian.T) / 2 if potential else jacobian
-
-    return evaluate
+        if self.slopes:
+            return energy, f, self.slopes(x)
+        if not np.isfinite(f).all():
+            return energy, f, np.zeros((len(x), len(x)))
+        if want == EXACT_SLOPES:
+            jacobian = settled_differences(self.values, x, f, self.fine * (0.5 * self.scale + np.abs(x)), self.open)
+        else:
+            jacobian = differences(self.values, x, f, self.rough * (0.5 * self.lengths + np.abs(x)), central=False)
+        return energy, f, (jacobian + jacobian.T) / 2 if self.potential else jacobian
 
 
 def _disagreement(role: str, claimed: Doubles, primitive: Function, x: Doubles, scale: Doubles) -> str | None:
-    """Names an entry of a derivative that finite differences of every length contradict."""
-    centre, wrong, trials = primitive(x), np.array(True), []
-    for size in (1e-5, 1e-7, 1e-3, 1e-9):
+    """Names an entry of a derivative that differences of no length confirm, while those of two lengths agree."""
+    centre, wrong, trials = primitive(x), np.array(True), list[Doubles]()
+    agreed = np.full(claimed.shape, math.nan)
+    for size in (1e-5, 1e-7, 1e-3, 1e-9, 1e-11, *10.0 ** np.arange(-1, 36, 2)):
         steps = size * (scale + np.abs(x))
-        trials.append(np.atleast_2d(differences(primitive, x, centre, steps, central=True)))
-        noise = 1e-14 * np.abs(np.atleast_1d(centre))[:, None] / steps if size > 1e-6 else 0.0
-        allowed = 1e-4 * np.abs(trials[-1]) + 1e-7 * np.abs(trials[-1]).max(axis=1, keepdims=True) + noise
-        wrong = wrong & (np.abs(claimed - trials[-1]) > allowed)
+        trial = np.atleast_2d(differences(primitive, x, centre, steps, central=True))
+        noise = 1e-14 * np.abs(np.atleast_1d(centre))[:, None] / steps if 1e-6 < size < 1e-2 else 0.0
+        allowed = 1e-4 * np.abs(trial) + 1e-7 * np.abs(trial * steps).max(axis=1, keepdims=True) / steps * (size < 1e-2)
+        wrong = wrong & ~(np.abs(claimed - trial) <= np.where(np.isfinite(allowed), allowed + noise, -1.0))
         if not wrong.any():
             return None
+        for earlier in trials[:4]:
+            agreed = np.where(np.isnan(agreed) & np.isclose(trial, earlier, 1e-3, 0.0), earlier, agreed)
+        trials.append(trial)
+    if not (wrong := wrong & np.isfinite(agreed) & np.isfinite(claimed)).any():
+        return None
     row, column = np.argwhere(wrong)[0]
     return (
         f"{role}[{column if role == 'grad' else f'{row}, {column}'}] is {claimed[row, column]:.8g}, but finite "
-        f"differences give {trials[0][row, column]:.8g}, at x = {shortened(x.round(6).tolist())}"
+        f"differences give {agreed[row, column]:.8g}, at x = {in_brief(x)}"
     )
 
 
@@ -121,7 +121,8 @@ def _check_derivative(role: str, evaluator: Evaluator, space: Space) -> None:
     complaints = []
     for x in sample_points(space, 3):
         claimed = evaluator.values(x)[1][None] if role == "grad" else evaluator.slopes(x)[1]
-        complaints.append(_disagreement(role, claimed, primitive, x, np.array(space.scale)))
+        with np.errstate(all="ignore"):
+            complaints.append(_disagreement(role, claimed, primitive, x, np.array(space.scale)))
     if complaints.count(None) < 2:
         raise InputError(next(filter(None, complaints)))
 
@@ -129,7 +130,7 @@ def _check_derivative(role: str, evaluator: Evaluator, space: Space) -> None:
 def _model(functions: dict[str, Function | None], space: Space, **fields: Any) -> Model:
     return Model(
         space=space,
-        new_routine=lambda scaled: python_routine(space.n, lambda routine: _evaluation(functions, scaled, routine)),
+        new_routine=lambda scaled: python_routine(space.n, lambda routine: _Function(functions, scaled, routine)),
         potential="potential" in functions,
         names=tuple(f"x{i}" for i in range(space.n)),
         exact_slopes=bool(functions.get("jac") or (functions.get("grad") and functions.get("hess"))),
@@ -178,10 +179,10 @@ def function_model(
     evaluator = Evaluator(model)
     identity["samples"] = [
         float(energy if model.potential else np.abs(f) @ np.linspace(1, 2, n))
-        for energy, f in map(evaluator.values, probes(space, 4))
+        for energy, f in map(evaluator.values, probes(space, _SAMPLES))
     ]
     for role in ("jac", "grad", "hess"):
         if functions.get(role):
             _check_derivative(role, evaluator, space)
-    check_symmetries(model)
+    check_symmetries(model, 0)
     return model

@@ -22,6 +22,7 @@ class Geometry(Struct):
     upper: Doubles
     period: Doubles  # zero for a variable that is not periodic
     periodic: bool  # some variable is
+    relative: bool  # points are followed by the errors of their coordinates
     order: int
     group: Shorts  # (order, n)
     identified: int  # points are the same under the first so many elements: all, or only the identity
@@ -64,8 +65,11 @@ def _invariant_map(group: Shorts) -> dict[str, object]:
     }
 
 
-def new_geometry(space: Space, symmetry: bool) -> Geometry:
-    """Without `symmetry`, images under the finite group count as different points. One geometry serves one thread."""
+def new_geometry(space: Space, symmetry: bool, framed: bool = False) -> Geometry:
+    """Without `symmetry`, images under the finite group count as different points. One geometry serves one thread.
+
+    A `framed` one is for bare points, in the coordinates of one start.
+    """
     scale, group = np.array(space.scale), space.group
     identified = len(group) if symmetry else 1
     return Geometry(
@@ -75,6 +79,7 @@ def new_geometry(space: Space, symmetry: bool) -> Geometry:
         upper=np.array(space.upper) / scale,
         period=space.periods / scale,
         periodic=bool(space.periodic),
+        relative=space.relative and not framed,
         order=len(group),
         group=group,
         identified=identified,

@@ -35,6 +35,11 @@ def shortened(value: Any, width: int = 60) -> str:
     return text if len(text) <= width else text[: width - 3] + "..."
 
 
+def in_brief(x: Iterable[float]) -> str:
+    """A point for a message."""
+    return shortened([float(f"{value:.6g}") for value in x])
+
+
 def refuse_unknown(what: str, given: Iterable[str], known: Iterable[str]) -> None:
     known = list(known)
     for name in given:

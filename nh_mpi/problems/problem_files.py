@@ -156,7 +156,7 @@ def _box_model(document: dict[str, Any], parameters: dict[str, float], fields: d
         raise InputError(f"the variable {min(unused)} appears in no formula")
     model = formula_model(trees, names, space, potential, **fields)
     model.new_routine(space)  # so that a fault in the formula is reported with the file's name
-    check_symmetries(model)
+    check_symmetries(model, 400)
     return model
 
 

@@ -28,6 +28,8 @@ class Space:
     generators: tuple[tuple[int, ...], ...] = ()
     species: tuple[int, ...] = ()  # atoms of equal number may be exchanged
     bond: float = 0.0  # a typical distance between neighbouring atoms
+    # A user's box. The scales are only guesses there, so each coordinate is judged by its own size and rounding error.
+    relative: bool = False
 
     @property
     def n(self) -> int:
@@ -41,6 +43,12 @@ class Space:
     def periods(self) -> Doubles:
         """Zero for a variable that is not periodic."""
         return np.array([self.upper[i] - self.lower[i] if i in self.periodic else 0.0 for i in range(self.n)])
+
+    @property
+    def spans(self) -> Doubles:
+        """Lengths that are not short beside the ranges."""
+        widths = np.subtract(self.upper, self.lower)
+        return np.maximum(self.scale, np.where(np.isfinite(widths), widths / 8, 0.0))
 
     @functools.cached_property
     def group(self) -> Shorts:
@@ -59,7 +67,7 @@ class Space:
         return np.array(elements)
 
     def to_json(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
+        return {name: value for name, value in dataclasses.asdict(self).items() if name != "relative"}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Space":

@@ -14,9 +14,10 @@ from nh_mpi.errors import InputError
 from nh_mpi.problems.boxes import box_identity, box_space
 from nh_mpi.problems.contract import EXACT_SLOPES, Evaluator, Model, Routine, call_routine
 from nh_mpi.problems.formulas import Tree
+from nh_mpi.problems.intervals import tape_bounds
+from nh_mpi.problems.machine_code import compile_tape, tape_of
 from nh_mpi.problems.pairs import pair_model
 from nh_mpi.problems.space import Space
-from nh_mpi.problems.tape import compile_tape, tape_of
 
 
 def formula_model(trees: list[Tree], names: list[str], space: Space, potential: bool, **fields: Any) -> Model:
@@ -25,7 +26,7 @@ def formula_model(trees: list[Tree], names: list[str], space: Space, potential: 
     return Model(
         identity={"potential" if potential else "equations": trees, "variables": names} | box_identity(space),
         space=space,
-        new_routine=lambda _: compile_tape(tape()),
+        new_routine=lambda _: dataclasses.replace(compile_tape(tape()), new_bounds=lambda: tape_bounds(tape())),
         potential=potential,
         names=tuple(names),
         **fields,

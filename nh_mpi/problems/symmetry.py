@@ -6,13 +6,14 @@ from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.chance import Chance, below
 from nh_mpi.compiled.kernels import inlined, kernel
 from nh_mpi.compiled.structs import offset
-from nh_mpi.compiled.vectors import combine, copy, fill, multiply
+from nh_mpi.compiled.vectors import EPSILON, combine, copy, fill, multiply
 from nh_mpi.problems.geometry import KEYS, Geometry, gap, square_distance
 from nh_mpi.problems.rigid import ALL, centre, overlay
 
 # An overlay's frame rests on two atoms, whose errors reach the others enlarged.
 _FRAME_ERROR = 8.0
 _FIXED = 1e-5
+_CONVERGED = 1e-11  # the relative error that Newton's method leaves before a point is refined
 
 
 @kernel
@@ -78,12 +79,24 @@ def _image(geometry: Geometry, element: int, x: Doubles, i: int) -> float:
     return x[code >> 1] * (1.0 - 2.0 * (code & 1))
 
 
+@inlined
+def _slack(geometry: Geometry, element: int, x: Doubles, y: Doubles, i: int, tolerance: float) -> float:
+    """How far coordinate i of y may lie from that of x's image."""
+    if not geometry.relative:
+        return tolerance * (1.0 + abs(y[i]))
+    n = geometry.n
+    errors = x[n + (geometry.group[element * n + i] >> 1)] + y[n + i]
+    return 4.0 * errors + _CONVERGED * min(abs(y[i]), 1.0) + 2.0 * EPSILON * min(geometry.period[i], abs(x[i] - y[i]))
+
+
 @kernel
 def _next_match(geometry: Geometry, x: Doubles, y: Doubles, tolerance: float, first: int, last: int) -> int:
     """The first element in [first, last) that takes x to y, or `last`."""
     for element in range(first, last):
         i = 0
-        while abs(gap(geometry, i, _image(geometry, element, x, i) - y[i])) <= tolerance * (1.0 + abs(y[i])):
+        while abs(gap(geometry, i, _image(geometry, element, x, i) - y[i])) <= _slack(
+            geometry, element, x, y, i, tolerance
+        ):
             i += 1
             if i == geometry.n:
                 return element

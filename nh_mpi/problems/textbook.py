@@ -16,14 +16,14 @@ _MULLER_BROWN = """
 """
 
 
-def _model(name: str, formulas: list[str], ranges: list[Any], **fields: Any) -> Model:
+def _model(name: str, formulas: list[str], ranges: list[Any]) -> Model:
     trees = [parse(formula, name, _NAMES) for formula in formulas]
-    return formula_model(trees, _NAMES, box_space(_NAMES, ranges), len(trees) == 1, title=name, stem=name, **fields)
+    return formula_model(trees, _NAMES, box_space(_NAMES, ranges), len(trees) == 1, title=name, stem=name)
 
 
 def griewank_osborne(_: dict[str, Any]) -> Model:
     """The only root is a triple one at the origin, from which Newton's method diverges."""
-    return _model("griewank-osborne", ["29/16*x^3 - 2*x*y", "y - x^2"], [(None, None)] * 2, weights=(1.0, 1.0))
+    return _model("griewank-osborne", ["29/16*x^3 - 2*x*y", "y - x^2"], [(None, None)] * 2)
 
 
 def muller_brown(_: dict[str, Any]) -> Model:

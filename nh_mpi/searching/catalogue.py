@@ -16,7 +16,7 @@ from nh_mpi.compiled.structs import Struct, address_of, copy_words, offset, pref
 from nh_mpi.problems.geometry import KEYS, Geometry, new_geometry
 from nh_mpi.problems.space import Space
 from nh_mpi.problems.symmetry import find_keys, same
-from nh_mpi.searching.points import HEADER, Point, point_at, point_dtype
+from nh_mpi.searching.points import Point, point_at, point_dtype
 
 SAME = 1e-8  # points that agree to this, plus a few times their own errors, are one
 _CELL = 2e-3
@@ -101,7 +101,7 @@ def find(table: Table, point: Point) -> int:
             if table.slots[slot] >> 32 == code and _matches(table, row, point):
                 return row
             slot = (slot + 1) & table.mask
-    for k in range(table.blurred_count if point.radius > 0.01 * _BLURRED else 0):
+    for k in range(table.blurred_count if point.radius > 0.01 * _BLURRED or table.geometry.relative else 0):
         if _matches(table, table.blurred[k], point):
             return table.blurred[k]
     return -1
@@ -152,10 +152,10 @@ class Catalogue:
     """Owns the memory. Records never move, so another thread may read the older ones while new ones arrive."""
 
     def __init__(self, space: Space, symmetry: bool) -> None:
-        self.dtype = point_dtype(space.n)
+        self.dtype = point_dtype(space)
         self.table = Table(
             geometry=new_geometry(space, symmetry),
-            words=HEADER + space.n,
+            words=self.dtype.itemsize // 8,
             shift=(_CHUNK_BYTES // self.dtype.itemsize).bit_length(),
             slots=np.zeros(1024, np.int64),
             mask=1023,

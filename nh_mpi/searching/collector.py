@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from nh_mpi.compiled.arrays import Ints
-from nh_mpi.compiled.kernels import inlined, kernel
+from nh_mpi.compiled.kernels import caller, inlined, kernel
 from nh_mpi.compiled.structs import Struct, address_of, copy_words
 from nh_mpi.compiled.vectors import copy_exactly, largest
 from nh_mpi.problems.contract import VALUES
@@ -15,7 +15,7 @@ from nh_mpi.problems.symmetry import same, stabiliser_order
 from nh_mpi.searching.catalogue import Table, append, find, row_at, set_keys, tolerance
 from nh_mpi.searching.points import SINGULAR, SYMMETRIC, Point, point_at
 from nh_mpi.tracing.roots import SOFT, Polisher, is_regular
-from nh_mpi.tracing.system import evaluate, index_is_sure
+from nh_mpi.tracing.system import System, evaluate, index_is_sure
 
 REJECTED, KNOWN, NEW, DOUBTFUL = range(4)
 MOST_DOUBTS = 64
@@ -24,6 +24,9 @@ MOST_DOUBTS = 64
 class Collector(Struct):
     table: Table
     polisher: Polisher
+    collect: int  # the address of `collect_scaled` or `collect_relative`
+    refiner: int  # the address of the latter's `Refiner`
+    system: System  # in the coordinates of the records
     candidate: int  # the address of one record
     least_index: int
     most_index: int
@@ -39,6 +42,9 @@ class Collector(Struct):
     doubt_count: int
 
 
+_call_collect = caller(int, Collector, bool)
+
+
 @inlined
 def _hit(collector: Collector, row: int, stamp: int, move: int) -> None:
     """Counts a point once for each start, so that the counts tell how easy it is to find."""
@@ -51,7 +57,7 @@ def _hit(collector: Collector, row: int, stamp: int, move: int) -> None:
 
 
 @kernel
-def _recognise(collector: Collector, point: Point) -> bool:
+def recognise(collector: Collector, point: Point) -> bool:
     row = find(collector.table, point)
     if row >= 0:
         _hit(collector, row, point.stamp, point.move)
@@ -61,16 +67,16 @@ def _recognise(collector: Collector, point: Point) -> bool:
 @kernel
 def keep(collector: Collector, address: int) -> int:
     """Takes in a record whose radius, index and flags are settled."""
-    point, system = point_at(address), collector.polisher.system
-    geometry, x = system.geometry, collector.polisher.x
+    point, system = point_at(address), collector.system
+    geometry, x = collector.table.geometry, collector.polisher.step
     if system.potential and not collector.least_index <= point.index <= collector.most_index:
         return REJECTED
-    if clamp(geometry, point.x) > 1e-12 + 2.0 * point.radius:
+    if not geometry.relative and clamp(geometry, point.x) > 1e-12 + 2.0 * point.radius:
         return REJECTED
     if geometry.atoms and not connected(geometry, point.x, 1.6 if point.flags & SINGULAR else DISSOCIATED):
         return REJECTED
     set_keys(geometry, point)
-    if _recognise(collector, point):
+    if recognise(collector, point):
         return KNOWN
     copy_exactly(system.n, x, point.x)
     system.held = 0
@@ -78,7 +84,7 @@ def keep(collector: Collector, address: int) -> int:
         return REJECTED
     point.energy, point.residual = system.energy if system.potential else math.nan, 0.0
     for i in range(system.n):
-        point.residual = max(point.residual, abs(system.f[i] / system.weight[i]))
+        point.residual = max(point.residual, abs(system.f[i] / system.frame.weight[i]))
     order = stabiliser_order(geometry, point.x, tolerance(2.0 * point.radius))
     point.copies = max(1, geometry.identified // order)
     point.flags |= SYMMETRIC if order > 1 else 0
@@ -88,7 +94,18 @@ def keep(collector: Collector, address: int) -> int:
 
 
 @kernel
-def _defer(collector: Collector, point: Point) -> int:
+def is_parent(collector: Collector, point: Point) -> bool:
+    """Finding the way back to where a start began says nothing about how rare that point is."""
+    if not collector.parent:
+        return False
+    parent, system = point_at(collector.parent), collector.polisher.system
+    return abs(system.energy - parent.energy) <= 1e-6 * (1.0 + abs(parent.energy)) and same(
+        collector.table.geometry, point.x, parent.x, tolerance(2.0 * parent.radius)
+    )
+
+
+@kernel
+def defer(collector: Collector, point: Point) -> int:
     words = collector.table.words
     copy_words(words, collector.doubts + 8 * words * collector.doubt_count, address_of(point))
     collector.doubt_count += 1
@@ -96,8 +113,8 @@ def _defer(collector: Collector, point: Point) -> int:
 
 
 @kernel
-def collect(collector: Collector) -> int:
-    """Takes in the converged point in `polisher.x`."""
+def collect_scaled(collector: Collector, roaming: bool) -> int:
+    """Takes in the converged point in `polisher.x`, for a model whose scales are known."""
     polisher, point = collector.polisher, point_at(collector.candidate)
     system, geometry = polisher.system, polisher.system.geometry
     if geometry.atoms:
@@ -105,15 +122,11 @@ def collect(collector: Collector) -> int:
     copy_exactly(system.n, point.x, polisher.x)
     if clamp(geometry, point.x) > 1e-2 or (geometry.atoms and not connected(geometry, point.x, DISSOCIATED)):
         return REJECTED
-    if collector.parent:  # finding the way back to where a start began says nothing about how rare that point is
-        parent = point_at(collector.parent)
-        if abs(system.energy - parent.energy) <= 1e-6 * (1.0 + abs(parent.energy)) and same(
-            geometry, point.x, parent.x, tolerance(2.0 * parent.radius)
-        ):
-            return KNOWN
+    if is_parent(collector, point):
+        return KNOWN
     point.radius, point.flags, point.stamp, point.move = 0.0, 0, collector.stamp, collector.move
     set_keys(geometry, point)
-    if _recognise(collector, point):
+    if recognise(collector, point):
         return KNOWN
     regular = is_regular(polisher)
     copy_exactly(system.n, point.x, polisher.x)
@@ -121,13 +134,18 @@ def collect(collector: Collector) -> int:
         if not largest(system.n, system.f) <= 1e-8 * min(system.size, 100.0):
             return REJECTED
         point.radius, point.flags = 1e-7, SINGULAR
-        return KNOWN if _recognise(collector, point) else _defer(collector, point)
+        return KNOWN if recognise(collector, point) else defer(collector, point)
     point.radius, point.index = polisher.radius, system.index if system.potential else -1
     if polisher.softness < SOFT * system.size:  # just beside a continuum, a point passes for regular
-        return _defer(collector, point)
+        return defer(collector, point)
     if system.potential and not index_is_sure(system, polisher.softness, polisher.step, polisher.other):
-        return _defer(collector, point)
+        return defer(collector, point)
     return keep(collector, address_of(point))
+
+
+@kernel
+def collect(collector: Collector, roaming: bool) -> int:
+    return _call_collect(collector.collect, (collector, roaming))
 
 
 @kernel
@@ -161,6 +179,7 @@ def new_collector(
     return Collector(
         table=table,
         polisher=polisher,
+        system=polisher.system,
         candidate=records.ctypes.data,
         doubts=records[1:].ctypes.data,
         least_index=indices[0],

@@ -5,13 +5,14 @@ from nh_mpi.compiled.chance import below, reseed, uniform
 from nh_mpi.compiled.kernels import clock, kernel
 from nh_mpi.compiled.structs import Struct, address_of
 from nh_mpi.compiled.vectors import norm
-from nh_mpi.searching.collector import DOUBTFUL, MOST_DOUBTS, NEW, Collector, collect
+from nh_mpi.searching.collector import DOUBTFUL, MOST_DOUBTS, NEW, REJECTED, Collector, collect
 from nh_mpi.searching.moves import (
     CURVE_FROM_ROOT,
     FIRST_WITH_PARENT,
     MOVES,
     NEWTON,
     NOTHING,
+    ROAM,
     Mover,
     draw_start,
     parent_at,
@@ -84,7 +85,9 @@ def _take_start(explorer: Explorer) -> None:
         reach = 0.4 if geometry.atoms else 1.0 if explorer.adaptive else 1e100
         if converge(polisher, reach, 40 if explorer.adaptive else 100):
             explorer.crossings += 1
-            collect(collector)
+            collect(collector, False)
+    elif method == ROAM:
+        explorer.crossings += collect(collector, True) != REJECTED
     elif method != NOTHING and begin(curve, polisher.x, method == CURVE_FROM_ROOT):
         explorer.legs, explorer.start_index, explorer.slack = 2, curve.index, 1
         if explorer.adaptive:  # heavy tails: most curves get little rope, and a few get a great deal
@@ -107,7 +110,7 @@ def _take_step(explorer: Explorer) -> None:
     for k in range(find_guesses(curve, explorer.guesses)):
         if polish_guess(curve, polisher, explorer.guesses[k]):
             explorer.crossings += 1
-            outcome = collect(explorer.collector)
+            outcome = collect(explorer.collector, False)
             if outcome == NEW or outcome == DOUBTFUL:
                 explorer.idle = 0
     if ending == GOING and explorer.adaptive:

@@ -52,11 +52,7 @@ class History:
     def note_continuum(self, x: list[float], energy: float | None, nullity: int, hits: int) -> bool:
         """Keeps one sample for each energy, which is constant on such a set, or else for each nullity."""
         for known in self.continua:
-            if (
-                known["nullity"] == nullity
-                if energy is None
-                else math.isclose(known["energy"], energy, rel_tol=1e-8, abs_tol=1e-10)
-            ):
+            if known["nullity"] == nullity if energy is None else math.isclose(known["energy"], energy, rel_tol=1e-8):
                 known["hits"] += hits
                 return False
         if len(self.continua) == MOST_CONTINUA:

@@ -4,21 +4,24 @@ from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.chance import Chance, add_noise, below, log_uniform
 from nh_mpi.compiled.kernels import inlined, kernel
 from nh_mpi.compiled.structs import Struct
-from nh_mpi.compiled.vectors import combine, copy, copy_exactly, fill, normalise
+from nh_mpi.compiled.vectors import combine, copy, fill, normalise
 from nh_mpi.problems.contract import VALUES, Model
 from nh_mpi.problems.symmetry import keep_symmetry, transform
-from nh_mpi.searching.points import HEADER, SYMMETRIC, Point, point_at
+from nh_mpi.searching.points import SYMMETRIC, Point, point_at
 from nh_mpi.searching.sampling import (
     change_locally,
     local_direction,
+    patterned_point,
     project_at_random,
     random_point,
     recombine,
     shake,
     symmetric_point,
 )
+from nh_mpi.searching.sizes import choose_frame, draw_decades, resize, zoom
+from nh_mpi.tracing.frames import to_frame
 from nh_mpi.tracing.roots import Polisher, descend
-from nh_mpi.tracing.system import evaluate, hold
+from nh_mpi.tracing.system import evaluate, hold, weigh_equations
 
 NAMES = (
     "curve_random",  # from a random start, as in the paper
@@ -26,6 +29,9 @@ NAMES = (
     "newton_random",
     "newton_subspace",
     "descent_random",  # downhill to a minimum
+    "newton_pattern",  # from a start whose variables are alike: equal, of one sign, or on a smooth arc
+    "newton_decades",  # from a start whose variables have any sizes, by steps that can cross decades
+    "curve_decades",
     "curve_through",  # through a known point, with a random d
     "curve_local",  # ... with d on a few variables or pairs of atoms
     "curve_stiff",  # ... setting out in such a direction, not in the softest response to it
@@ -36,6 +42,7 @@ NAMES = (
     "newton_recombined",
     "newton_image",  # from a symmetry copy, when copies are stored one by one
     "descent_near",
+    "zoom",  # from a known point, with a much finer or coarser step, or with some variables of another size
 )
 (
     CURVE_RANDOM,
@@ -43,6 +50,9 @@ NAMES = (
     NEWTON_RANDOM,
     NEWTON_SUBSPACE,
     DESCENT_RANDOM,
+    NEWTON_PATTERN,
+    NEWTON_DECADES,
+    CURVE_DECADES,
     CURVE_THROUGH,
     CURVE_LOCAL,
     CURVE_STIFF,
@@ -53,11 +63,12 @@ NAMES = (
     NEWTON_RECOMBINED,
     NEWTON_IMAGE,
     DESCENT_NEAR,
+    ZOOM,
 ) = range(len(NAMES))
 MOVES = len(NAMES)
 FIRST_WITH_PARENT = CURVE_THROUGH
 
-NOTHING, CURVE_FROM_START, CURVE_FROM_ROOT, NEWTON = range(4)
+NOTHING, CURVE_FROM_START, CURVE_FROM_ROOT, NEWTON, ROAM = range(5)
 
 
 def usable_moves(model: Model, strategy: str, symmetry: bool, least_index: int) -> list[int]:
@@ -68,6 +79,10 @@ def usable_moves(model: Model, strategy: str, symmetry: bool, least_index: int) 
         unfit |= {CURVE_SUBSPACE, NEWTON_SUBSPACE, CURVE_SYMMETRIC, NEWTON_SYMMETRIC}
     if not model.potential or least_index > 0:
         unfit |= {DESCENT_RANDOM, DESCENT_NEAR}
+    if not space.relative:
+        unfit |= {NEWTON_PATTERN, NEWTON_DECADES, CURVE_DECADES, ZOOM}
+    if space.n == 1:
+        unfit.add(NEWTON_PATTERN)
     if space.atoms:
         unfit.add(NEWTON_RECOMBINED)
     if symmetry or not space.generators:
@@ -80,13 +95,14 @@ class Mover(Struct):
     polisher: Polisher  # its x receives the start
     d: Doubles  # receives the direction of a curve through a root
     parents: int  # the address of their records
+    words: int  # in a record
     parent_count: int
     parent: int  # the number of the latest start's parent, or -1
 
 
 @inlined
 def parent_at(mover: Mover, k: int) -> Point:
-    return point_at(mover.parents + 8 * (HEADER + mover.polisher.system.n) * k)
+    return point_at(mover.parents + 8 * mover.words * k)
 
 
 @kernel
@@ -102,14 +118,23 @@ def _choose_parent(mover: Mover, move: int) -> int:
 
 
 @kernel
+def _weigh(mover: Mover) -> None:
+    if mover.polisher.system.frame.records.relative:
+        weigh_equations(mover.polisher.system, mover.polisher.x)
+
+
+@kernel
 def _fresh_start(mover: Mover, move: int) -> int:
     polisher, chance, x = mover.polisher, mover.chance, mover.polisher.x
     geometry = polisher.system.geometry
     symmetric = move == CURVE_SUBSPACE or move == NEWTON_SUBSPACE
-    if not symmetric:
+    if move == NEWTON_PATTERN:
+        patterned_point(geometry, chance, x)
+    elif not symmetric:
         random_point(geometry, chance, x)
     elif not symmetric_point(geometry, chance, x):
         return NOTHING
+    _weigh(mover)
     if move == DESCENT_RANDOM:
         descend(polisher, 0.5 if geometry.atoms else 2.0, 100 + 2 * geometry.n)
     elif geometry.atoms:  # curves from raw packings almost never reach t = 0, so relax them to a random degree
@@ -126,6 +151,7 @@ def _fresh_start(mover: Mover, move: int) -> int:
 def _new_direction(mover: Mover, move: int) -> int:
     system, chance, x, d = mover.polisher.system, mover.chance, mover.polisher.x, mover.d
     geometry, m = system.geometry, system.m
+    _weigh(mover)
     if move == CURVE_THROUGH or (move != CURVE_LOCAL and below(chance, 2)):
         fill(system.n, d, 0.0)
         add_noise(chance, system.n, d, 1.0)
@@ -151,7 +177,8 @@ def _perturb(mover: Mover, move: int) -> None:
         copy(geometry.m, d, x)
         transform(geometry, below(chance, geometry.order), x, d)
     elif move == NEWTON_RECOMBINED:
-        recombine(geometry, chance, x, parent_at(mover, below(chance, mover.parent_count)).x)
+        to_frame(mover.polisher.system.frame, d, parent_at(mover, below(chance, mover.parent_count)).x)
+        recombine(geometry, chance, x, d)
     elif move == NEWTON_SYMMETRIC and geometry.atoms == 0 and below(chance, 2):
         project_at_random(geometry, chance, x)
     elif move == NEWTON_LOCAL or (move == DESCENT_NEAR and below(chance, 2)):
@@ -163,18 +190,43 @@ def _perturb(mover: Mover, move: int) -> None:
         if move == NEWTON_SYMMETRIC:
             keep_symmetry(geometry, chance, x, d)
         combine(geometry.m, x, x, 1.5 if move == DESCENT_NEAR else 1.0, d)
+    _weigh(mover)
     if move == DESCENT_NEAR:
         descend(mover.polisher, 0.5 if geometry.atoms else 2.0, 100 + 2 * geometry.n)
 
 
 @kernel
+def _sized_start(mover: Mover, move: int) -> int:
+    chance, frame, x = mover.chance, mover.polisher.system.frame, mover.polisher.x
+    if move != ZOOM:
+        draw_decades(frame, chance, x)
+        method = ROAM if move == NEWTON_DECADES else CURVE_FROM_START
+    elif below(chance, 3):
+        resize(frame, chance, x, parent_at(mover, mover.parent).x)
+        method = ROAM if below(chance, 4) else CURVE_FROM_START
+    else:
+        zoom(frame, chance, x, parent_at(mover, mover.parent).x)
+        method = CURVE_FROM_START
+    if method != ROAM:
+        _weigh(mover)
+    return method
+
+
+@kernel
 def draw_start(mover: Mover, move: int) -> int:
     """Puts a start in `polisher.x`, and returns the method for it."""
-    mover.parent = -1
-    if move < FIRST_WITH_PARENT:
+    frame = mover.polisher.system.frame
+    mover.parent = _choose_parent(mover, move) if move >= FIRST_WITH_PARENT else -1
+    if move == NEWTON_DECADES or move == CURVE_DECADES or move == ZOOM:
+        return _sized_start(mover, move)
+    if frame.records.relative:
+        example = mover.parent if mover.parent >= 0 else below(mover.chance, mover.parent_count)
+        alike = move == CURVE_SUBSPACE or move == NEWTON_SUBSPACE or move == CURVE_SYMMETRIC
+        alike |= move == NEWTON_SYMMETRIC or move == NEWTON_IMAGE
+        choose_frame(frame, mover.chance, parent_at(mover, example).x, mover.parent_count > 0, mover.parent >= 0, alike)
+    if mover.parent < 0:
         return _fresh_start(mover, move)
-    mover.parent = _choose_parent(mover, move)
-    copy_exactly(mover.polisher.system.n, mover.polisher.x, parent_at(mover, mover.parent).x)
+    to_frame(frame, mover.polisher.x, parent_at(mover, mover.parent).x)
     if move <= CURVE_SYMMETRIC:
         return _new_direction(mover, move)
     _perturb(mover, move)

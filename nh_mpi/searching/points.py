@@ -1,11 +1,10 @@
 """One point's record: the same bytes in a worker, in a message and in the catalogue."""
 
-import functools
-
 import numpy as np
 
 from nh_mpi.compiled.arrays import Trailing
 from nh_mpi.compiled.structs import Struct, struct_at
+from nh_mpi.problems.space import Space
 
 SINGULAR, INDEX_UNCERTAIN, SYMMETRIC = 1, 2, 4
 
@@ -26,14 +25,12 @@ class Point(Struct):
     key1: float
     key2: float
     key3: float
-    x: Trailing  # in scaled coordinates
+    x: Trailing  # in scaled coordinates; in a user's box, followed by the error of each
 
 
 point_at = struct_at(Point)
-HEADER = len(Point.numba_type.fields) - 1  # words before x
 
 
-@functools.cache
-def point_dtype(n: int) -> np.dtype:
+def point_dtype(space: Space) -> np.dtype:
     header = [(name, kind.name) for name, kind in Point.numba_type.fields.items() if name != "x"]
-    return np.dtype([*header, ("x", "f8", (n,))])
+    return np.dtype([*header, *((name, "f8", (space.n,)) for name in ("x", "error")[: 1 + space.relative])])

@@ -37,6 +37,23 @@ def _random_in_box(geometry: Geometry, chance: Chance, x: Doubles) -> None:
 
 
 @kernel
+def patterned_point(geometry: Geometry, chance: Chance, x: Doubles) -> None:
+    """For a box. With many variables, independent draws are never all alike, as a discretised field's values are."""
+    n, kind = geometry.n, below(chance, 4)
+    level = log_uniform(chance, 0.01, 8.0) * (1.0 if below(chance, 3) else -1.0)
+    waves, phase = log_uniform(chance, 0.5, 4.0), math.pi * uniform(chance) * below(chance, 2)
+    spread = log_uniform(chance, 1e-3, 1.0)
+    for i in range(n):
+        shape = math.sin(math.pi * waves * (i + 1) / (n + 1) + phase) if kind == 2 else 1.0
+        value = (
+            level * (shape + (spread * bell(chance) if kind == 1 else 0.0)) * (uniform(chance) if kind == 3 else 1.0)
+        )
+        origin = min(max(0.0, geometry.lower[i]), geometry.upper[i])
+        value = value if geometry.lower[i] <= origin + value <= geometry.upper[i] else -value
+        x[i] = min(max(origin + value, geometry.lower[i]), geometry.upper[i])
+
+
+@kernel
 def _beside(geometry: Geometry, chance: Chance, x: Doubles, atom: int, neighbour: int) -> None:
     """Puts an atom one bond from a neighbour, or from the origin if `neighbour` is the atom itself."""
     a, b, c = bell(chance), bell(chance), bell(chance)

@@ -30,10 +30,10 @@ class Tracer:
     def __init__(self, model: Model, options: Options) -> None:
         self.sieve = sieve = Sieve(model, not options.no_symmetry, options.indices)
         adaptive = options.strategy == "auto"
-        curve = new_curve(new_system(model, sieve.routine, sieve.geometry, CURVE_GROWTH), faithful=not adaptive)
+        curve = new_curve(new_system(model, sieve.routine, sieve.frame, CURVE_GROWTH), faithful=not adaptive)
         self.explorer = Explorer(
             curve=curve,
-            mover=Mover(chance=Chance(), polisher=sieve.polisher, d=curve.d),
+            mover=Mover(chance=Chance(), polisher=sieve.polisher, d=curve.d, words=sieve.memory.table.words),
             collector=sieve.collector,
             guesses=zeros(MOST_GUESSES),
             adaptive=adaptive,

@@ -15,6 +15,7 @@ from nh_mpi.storage.snapshot import Snapshot
 
 _FLAGS = {"singular": SINGULAR, "index_uncertain": INDEX_UNCERTAIN, "symmetric": SYMMETRIC}
 _PLAIN = ("copies", "residual", "hits", "radius", "energy", "index")
+_SCALED = ("x", "error")
 
 
 def subject_of(model: Model, symmetry: bool) -> Subject:
@@ -38,7 +39,7 @@ def same_problem(one: dict[str, Any], other: dict[str, Any]) -> bool:
     given, held = (each.get("origin", {}).get("parameters", {}) for each in (one, other))
     if any(given[name] != held[name] for name in given.keys() & held.keys()):
         return False
-    # A slow function has had fewer samples taken.
+    # Release 0.1.0 took any number of samples.
     pairs = np.array(list(zip(one.get("samples", []), other.get("samples", []), strict=False))).reshape(-1, 2)
     return bool(np.allclose(pairs[:, 0], pairs[:, 1], rtol=1e-9, atol=0.0, equal_nan=True))
 
@@ -76,10 +77,11 @@ class Holdings:
         space = self.subject.space
         records = np.zeros(len(block["x"]), self.census.catalogue.dtype)
         records["energy"], records["index"] = np.nan, -1
-        np.divide(block["x"], space.scale, out=records["x"])
         for name, values in block.items():
             if name in _PLAIN:
                 records[name] = values
+            elif name in _SCALED:
+                np.divide(values, space.scale, out=records[name])
             elif name in _FLAGS:
                 records["flags"] |= _FLAGS[name] * values
         if not np.isfinite(block["x"]).all() or np.any((records["index"] > space.n) | (records["hits"] < 0)):
@@ -90,5 +92,8 @@ class Holdings:
     def blocks(self, first: int, last: int) -> Iterator[Columns]:
         """The catalogue's rows as a file keeps them."""
         for records in self.census.catalogue.blocks(first, last):
-            block = {name: records[name] for name in _PLAIN} | {"x": records["x"] * self.subject.space.scale}
+            block = {name: records[name] for name in _PLAIN}
+            block |= {
+                name: records[name] * self.subject.space.scale for name in _SCALED if name in self.subject.columns
+            }
             yield block | {name: records["flags"] & bit != 0 for name, bit in _FLAGS.items()}

@@ -45,15 +45,20 @@ class Subject:
 
     @property
     def columns(self) -> dict[str, str]:
-        return COLUMNS | (POTENTIAL_COLUMNS if self.potential else {})
+        return (
+            COLUMNS | (POTENTIAL_COLUMNS if self.potential else {}) | ({"error": "f8"} if self.space.relative else {})
+        )
+
+    def shape(self, column: str, count: int) -> tuple[int, ...]:
+        return (count, self.space.n) if column in ("x", "error") else (count,)
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self)
+        return asdict(self) | {"space": self.space.to_json()}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "Subject":
         fields = fields | {name: tuple(fields[name]) for name in ("weights", "names")}
-        fields["space"] = Space.from_json(fields["space"])
+        fields["space"] = Space.from_json(fields["space"] | {"relative": "lower" in fields["identity"]})
         return cls(**fields)
 
 
@@ -82,8 +87,7 @@ def write_file(
             return file.create_dataset(name, shape, kind, **checked)
 
         datasets = {
-            name: create(f"points/{name}", (count, subject.space.n) if name == "x" else (count,), kind)
-            for name, kind in subject.columns.items()
+            name: create(f"points/{name}", subject.shape(name, count), kind) for name, kind in subject.columns.items()
         }
         row = 0
         for block in blocks:

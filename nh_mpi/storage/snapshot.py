@@ -34,7 +34,8 @@ class Snapshot:
                 self.subject = Subject.from_json(self.note("problem"))
                 self.summary: dict[str, Any] = self.note("summary") | {"file": self.name}
                 self.count = sum(len(file["points/x"]) for file in self._files)
-                lengths = {sum(len(file["points"][name]) for file in self._files) for name in self.subject.columns}
+                stored = [name for name in self.subject.columns if name != "error"]
+                lengths = {sum(len(file["points"][name]) for file in self._files) for name in stored}
                 if lengths != {self.count} or self._files[0]["points/x"].shape[1:] != (self.subject.space.n,):
                     raise ValueError("its datasets do not fit each other")
         except BaseException:
@@ -92,9 +93,15 @@ class Snapshot:
             latest = {dataset.name[1:]: dataset for group in groups for dataset in group.values()}
             return {name: dataset[...] for name, dataset in latest.items()}
 
+    def _rows(self, file: h5py.File, name: str, rows: slice) -> np.ndarray:
+        points = file["points"]
+        if name == "error" and name not in points:  # release 0.1.0 kept one error for a whole row
+            return (points["radius"][rows][:, None] + 1e-13) * (self.subject.space.scale + np.abs(points["x"][rows]))
+        return points[name][rows]
+
     def column(self, name: str) -> np.ndarray:
         with self._reading():
-            pieces = [file["points"][name][...] for file in self._files]
+            pieces = [self._rows(file, name, slice(None)) for file in self._files]
             values = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
             for file in self._files[1:] if name == "hits" else ():
                 values[file["changes/row"][...]] = file["changes/hits"][...]
@@ -108,7 +115,7 @@ class Snapshot:
         for file in self._files:
             for first in range(0, len(file["points/x"]), size):
                 with self._reading():
-                    block = {name: file["points"][name][first : first + size] for name in names}
+                    block = {name: self._rows(file, name, slice(first, first + size)) for name in names}
                 count = len(block[names[0]])
                 if hits is not None:
                     block["hits"] = hits[row : row + count]

@@ -18,6 +18,7 @@ from nh_mpi.tracing.system import System, evaluate, factorise, hold, solve
 
 FIRST_STEP = 0.05
 LEAST_STEP = 1e-9
+LEAST_RELATIVE_STEP = 1e-14  # a user's root may lie right beside a pole or the edge of a domain
 # A change in the determinant's sign within a step this short is a bifurcation; in a longer one, a jump.
 BIFURCATION_STEP = 1e-6
 CORRECTIONS = 5
@@ -73,6 +74,7 @@ class Curve(Struct):
     undefined: bool  # the latest attempt met a value that is not finite
     came_home: bool  # the latest step passed the start
     # Where to give up.
+    least_step: float  # relative to 1 + |x|
     max_steps: int
     far: float
     margin: float
@@ -87,6 +89,7 @@ def new_curve(system: System, faithful: bool) -> Curve:
         d=zeros(n),
         z=zeros(n),
         work=zeros(n),
+        least_step=LEAST_RELATIVE_STEP if system.frame.records.relative else LEAST_STEP,
         max_steps=200_000,
         far=1e8,
         margin=1.0,
@@ -276,7 +279,7 @@ def advance(curve: Curve) -> int:
         curve.rejected += 1
         refusals += 1
         curve.step *= 0.5
-        if curve.step < LEAST_STEP * (1.0 + extent) or curve.system.halt[0]:
+        if curve.step < curve.least_step * (1.0 + extent) or curve.system.halt[0]:
             curve.last = 0.0
             if curve.undefined:
                 return UNDEFINED

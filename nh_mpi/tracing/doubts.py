@@ -22,7 +22,7 @@ _SMALL = 100  # variables; beyond this, an SVD for every iteration is too dear
 class Verdict:
     x: Doubles  # the point judged, or a closer one
     energy: float
-    radius: float = 0.0
+    radius: float | Doubles = 0.0  # relative to 1 + |x|; in a user's box, the error of each coordinate
     singular: bool = False
     index: int = -1
     index_uncertain: bool = False

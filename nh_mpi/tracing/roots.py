@@ -141,12 +141,12 @@ def endgame(polisher: Polisher, d: Doubles, reach: float) -> bool:
 
 @kernel
 def finish(polisher: Polisher) -> bool:
-    """After SLOW. Where F is noisy, the endgame gains nothing and `is_regular` has the last word."""
+    """After SLOW. Where F is noisy, the endgame gains nothing and the collector has the last word."""
     system, residual = polisher.system, polisher.other
     if not evaluate(system, polisher.x, VALUES):
         return False
     copy(system.m, residual, system.f)
-    return endgame(polisher, residual, 0.1) or largest(system.m, residual) < 1e-5
+    return endgame(polisher, residual, 0.1) or system.frame.records.relative or largest(system.m, residual) < 1e-5
 
 
 @kernel

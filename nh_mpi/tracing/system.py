@@ -12,11 +12,12 @@ from nh_mpi.compiled.arrays import Doubles, Ints
 from nh_mpi.compiled.kernels import inlined, kernel
 from nh_mpi.compiled.quads import load, splat, store, total
 from nh_mpi.compiled.structs import Struct, offset
-from nh_mpi.compiled.vectors import EPSILON, combine, copy, dot, fill, norm, normalise, padded, padded_copy, zeros
-from nh_mpi.problems.contract import VALUES, Model, Routine, call_routine
+from nh_mpi.compiled.vectors import EPSILON, combine, copy, dot, fill, largest, norm, normalise, padded, zeros
+from nh_mpi.problems.contract import SLOPES, VALUES, Model, Routine, call_routine
 from nh_mpi.problems.geometry import Geometry
 from nh_mpi.problems.pairs import STIFFNESS
 from nh_mpi.problems.rigid import rigid_modes
+from nh_mpi.tracing.frames import Frame
 from nh_mpi.tracing.general import GeneralFactor, factor_general, new_general_factor, solve_general
 from nh_mpi.tracing.symmetric import SymmetricFactor, factor_symmetric, new_symmetric_factor, solve_symmetric
 
@@ -33,9 +34,7 @@ class System(Struct):
     data: int
     halt: Ints
     potential: bool
-    rescaled: bool
-    scale: Doubles
-    weight: Doubles
+    frame: Frame
     spare: Doubles
     # The latest evaluation.
     energy: float
@@ -57,24 +56,21 @@ class System(Struct):
     index: int  # negative eigenvalues, for a potential
 
 
-def new_system(model: Model, routine: Routine, geometry: Geometry, growth_limit: float) -> System:
+def new_system(model: Model, routine: Routine, frame: Frame, growth_limit: float) -> System:
     n, m = model.space.n, padded(model.space.n)
     stride = m + 4 * (m % 32 == 0)  # rows a large power of two apart would compete for the same cache sets
-    scale, weight = np.array(model.space.scale), np.array(model.weights)
     jacobian = zeros(m * stride)
     jacobian[np.arange(n, m) * (stride + 1)] = 1.0
     return System(
         n=n,
         m=m,
         stride=stride,
-        geometry=geometry,
+        geometry=frame.geometry,
         routine=routine.address,
         data=routine.data,
         halt=routine.halt,
         potential=model.potential,
-        rescaled=np.any(scale != 1) or np.any(weight != 1),
-        scale=padded_copy(scale),
-        weight=padded_copy(weight),
+        frame=frame,
         spare=zeros(n),
         f=zeros(n),
         jacobian=jacobian,
@@ -105,16 +101,16 @@ def hold(system: System, x: Doubles) -> None:
 
 @kernel
 def _call_rescaled(system: System, x: Doubles, want: int) -> float:
-    m, f, jacobian = system.m, system.f, system.jacobian
+    m, f, jacobian, frame = system.m, system.f, system.jacobian, system.frame
     for j in range(0, m, 4):
-        store(system.spare, j, load(x, j) * load(system.scale, j))
+        store(system.spare, j, load(frame.origin, j) + load(x, j) * load(frame.scale, j))
     energy = call_routine(system.routine, (system.data, system.spare, f, jacobian, system.stride, want))
     for j in range(0, m, 4):
-        store(f, j, load(f, j) * load(system.weight, j))
+        store(f, j, load(f, j) * load(frame.weight, j))
     for i in range(system.n if want != VALUES else 0):
         for j in range(0, m, 4):
             at = i * system.stride + j
-            store(jacobian, at, load(jacobian, at) * load(system.scale, j) * splat(system.weight[i]))
+            store(jacobian, at, load(jacobian, at) * load(frame.scale, j) * splat(frame.weight[i]))
     return energy
 
 
@@ -149,7 +145,7 @@ def _add_spring_hessian(system: System) -> None:
 @kernel
 def evaluate(system: System, x: Doubles, want: int) -> bool:
     """Fills `energy`, `f` and, if wanted, `jacobian`. False where F is not finite."""
-    if system.rescaled:
+    if system.frame.rescaled:
         system.energy = _call_rescaled(system, x, want)
     else:
         system.energy = call_routine(system.routine, (system.data, x, system.f, system.jacobian, system.stride, want))
@@ -157,12 +153,32 @@ def evaluate(system: System, x: Doubles, want: int) -> bool:
         _add_spring_force(system, x)
         if want != VALUES:
             _add_spring_hessian(system)
-    return dot(system.m, system.f, system.f) < math.inf and abs(system.energy) < math.inf
+    squares = dot(system.m, system.f, system.f)  # which overflow before F does
+    finite = squares < math.inf or (squares == squares and largest(system.n, system.f) < math.inf)
+    return finite and abs(system.energy) < math.inf
 
 
 @inlined
 def slope_entry(system: System, i: int, j: int) -> float:
     return system.jacobian[j * system.stride + i if system.potential and j < i else i * system.stride + j]
+
+
+@kernel
+def weigh_equations(system: System, x: Doubles) -> None:
+    """Gives the equations the weights that bring the Jacobian at x near 1. A Hessian stays symmetric."""
+    n, frame, peak = system.n, system.frame, 0.0
+    for i in range(n):
+        frame.weight[i] = frame.scale[i] if system.potential else 1.0
+    if not evaluate(system, x, SLOPES):
+        return
+    for i in range(n):
+        first = i if system.potential else 0
+        size = largest(n - first, offset(system.jacobian, i * system.stride + first))
+        peak = max(peak, size)
+        if not system.potential and 1e-300 < size < math.inf:
+            frame.weight[i] = 1.0 / size
+    for i in range(n if system.potential and 1e-300 < peak < math.inf else 0):
+        frame.weight[i] /= peak
 
 
 @kernel

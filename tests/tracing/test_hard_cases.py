@@ -3,7 +3,7 @@ import pytest
 from support import problem_from, solve
 
 import nh_mpi
-from nh_mpi.problems.calibration import calibrate
+from nh_mpi.searching.calibration import calibrate
 from nh_mpi.searching.points import INDEX_UNCERTAIN, SINGULAR
 from nh_mpi.searching.sieve import Sieve
 

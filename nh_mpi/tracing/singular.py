@@ -1,0 +1,228 @@
+"""The verdict, in any units, on a point at which F vanishes but which is no simple root.
+
+Around it lies a patch in which F cannot be told from zero. If a walk along the null directions finds the patch's end,
+the point is one root and the patch is its error. If the walk goes on and on, it is a continuum.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.compiled.vectors import EPSILON
+from nh_mpi.problems.contract import EXACT_SLOPES, VALUES, mirrored
+from nh_mpi.tracing.doubts import Verdict
+from nh_mpi.tracing.refining import UNDERFLOW, ZERO_SIZE, Refiner, enclose, find_noise, is_well_posed, linearise
+from nh_mpi.tracing.system import evaluate
+
+# Distances are in units of each variable's length.
+_FAR = 2e-2  # roots this far off, and a third as far, make a continuum: rounding blurs even an eightfold root less
+_NEAREST = 1e-60
+_WALK = 8.0  # a patch is walked for so many times its widest jump; only a closed curve of roots lasts that long
+_SOFT = 1e-5  # of a singular value, in equations and variables of unit size
+_SWALLOWED = 1e-6  # far out, huge terms cancel; a noise this large beside F at the origin says nothing of roots
+
+
+class SingularJudge:
+    def __init__(self, refiner: Refiner, exact_slopes: bool) -> None:
+        self.refiner, self.system, self.n, self.exact_slopes = refiner, refiner.system, refiner.system.n, exact_slopes
+        self.unit, self.place = self.system.frame.unit, refiner.before
+        random = np.random.default_rng(0)
+        self.directions = random.uniform(0.4, 1.0, (3, self.n)) * random.choice([-1, 1], (3, self.n))
+        self.around = np.concatenate([self.directions, -self.directions])
+        self.lengths = self.noise = np.ones(self.n)
+
+    def _values(self, x: Doubles, want: int = VALUES) -> Doubles:
+        self.place[: self.n] = x
+        finite = evaluate(self.system, self.place, want)
+        return self.system.f[: self.n].copy() if finite else np.full(self.n, np.nan)
+
+    def _slopes(self, x: Doubles) -> tuple[Doubles, Doubles]:
+        f = self._values(x, EXACT_SLOPES)
+        jacobian = self.system.jacobian.reshape(self.system.m, -1)[: self.n, : self.n]
+        jacobian = np.where(np.isfinite(jacobian), jacobian, 0.0)
+        return f, mirrored(jacobian / self.unit) * self.unit if self.system.potential else jacobian
+
+    def _vanishes(self, x: Doubles, f: Doubles, slack: Doubles) -> bool:
+        refiner, n = self.refiner, self.n
+        if refiner.measured:
+            return bool(np.all(np.abs(f) <= self.noise + slack))
+        self.place[:n] = x
+        return enclose(refiner, self.place, 0.0) and bool(
+            np.all((refiner.low[:n] <= slack) & (refiner.high[:n] >= -slack))
+        )
+
+    def _changes(self, x: Doubles, f: Doubles, shifts: Doubles) -> Doubles:
+        return np.abs(np.array([self._values(x + shift) for shift in shifts]) - f)
+
+    def _find_lengths(self, x: Doubles, jacobian: Doubles) -> Doubles:
+        """The span, unless some equation pins a variable to a smaller size."""
+        lengths, slopes = np.abs(x) + self.refiner.span[: self.n], np.abs(jacobian)
+        for _ in range(min(self.n, 8)):
+            entries = slopes * lengths
+            others = (entries @ (1 - np.eye(self.n))) + self.noise[:, None] / EPSILON
+            pinned = np.maximum(np.abs(x), (others / slopes).min(axis=0))
+            lengths = np.where((x != 0) & (pinned < 0.1 * lengths), pinned, lengths)
+        return lengths
+
+    def _is_flat(self, x: Doubles, f: Doubles, distance: float) -> bool:
+        """Whether an equation has sunk below its rounding all around x, as on a decaying tail, but not everywhere."""
+        flat = ~(self._changes(x, f, distance * self.lengths * self.around) > 8 * self.noise).any(axis=0)
+        if not flat.any():
+            return False
+        places = [size * each for size in (0.0, 1e-6, 1e-3, 0.03, 1.0) for each in self.lengths * self.around[2:4]]
+        places += list(x + 0.5 * self.lengths * self.around)
+        return bool(np.any(np.abs([self._values(each) for each in places])[:, flat] > 1e4 * self.noise[flat]))
+
+    def _is_continuous(self, x: Doubles, f: Doubles) -> bool:
+        """On a jump or a pole, F changes as much over the least step as over a far longer one."""
+        least = self.around[::3] * (8 * EPSILON * np.abs(x) + EPSILON * ZERO_SIZE * self.lengths)
+        near, far = self._changes(x, f, least), self._changes(x, f, 1e6 * least)
+        is_pole = (
+            self.refiner.measured
+            and np.any(np.abs([self._values(x + 1e6 * each) for each in least]) < 1e-3 * np.abs(f))
+            and np.all(np.abs(far - np.abs(f)) < 1e-3 * np.abs(f), axis=0).any()
+        )
+        return not (is_pole or np.any((near > 0.5 * far) & (near > 100 * self.noise)))
+
+    def _root_across(self, x: Doubles, direction: Doubles, distance: float) -> Doubles | None:
+        """A root on the plane that lies this far along the direction, by Gauss-Newton steps within that plane."""
+        start = there = x + distance * direction * self.lengths
+        last, stalls = np.zeros(self.n), 0
+        for _ in range(80):
+            f, jacobian = self._slopes(there)
+            if not np.isfinite(f).all() or np.linalg.norm((there - start) / self.lengths) > 10 * distance:
+                return None
+            terms = np.abs(jacobian) @ (np.abs(there) + distance * self.lengths)
+            if self._vanishes(there, f, 4 * EPSILON * terms):
+                return there
+            rows = terms + np.abs(f) + self.noise / EPSILON
+            scaled = jacobian * self.lengths / rows[:, None]
+            inside = scaled - np.outer(scaled @ direction, direction)
+            cutoff = (1e-12 if self.exact_slopes else 1e-7) * np.abs(scaled).max()
+            left, sizes, right = np.linalg.svd(inside)
+            step = (f / rows) @ left * np.where(sizes > cutoff, 1 / sizes, 0.0) @ right
+            ratio = step @ last / (last @ last)
+            stalls += np.linalg.norm(inside @ step) < 0.3 * np.linalg.norm(f / rows) or abs(ratio) > 0.95
+            if stalls > 2 or not step.any():
+                return None
+            steady = 0.4 < ratio < 0.95 and np.linalg.norm(step - ratio * last) < 0.05 * np.linalg.norm(step)
+            there, last = there - step * self.lengths / (1 - ratio if steady else 1), step * (not steady)
+        return None
+
+    def _soft_directions(self, x: Doubles, jacobian: Doubles) -> Iterator[Doubles]:
+        """Unit vectors. An equation counts by its slopes nearby too, since all of them may be zero at x."""
+        nearby = np.abs(self._slopes(x + _FAR * self.lengths * self.directions[0])[1])
+        rows = np.maximum(np.abs(jacobian), nearby) @ self.lengths + UNDERFLOW
+        _, sizes, right = np.linalg.svd(jacobian * self.lengths / rows[:, None])
+        soft = right[min(int(np.sum(sizes > _SOFT)), self.n - 1) :]
+        self.nullity = len(soft)
+        for each in [soft[-1], *(self.directions @ soft.T @ soft if len(soft) > 1 else ())]:
+            yield from (each / np.linalg.norm(each), -each / np.linalg.norm(each))
+
+    def _widest_jump(self, x: Doubles, direction: Doubles) -> float:
+        distance = _FAR
+        while self._root_across(x, direction, distance) is None:
+            distance /= 32
+            if distance < _NEAREST or np.all(
+                distance * np.abs(direction) * self.lengths <= EPSILON * np.abs(x) + 1e-9 * distance * self.lengths
+            ):
+                return 0.0
+        while distance < _FAR and self._root_across(x, direction, 2 * distance) is not None:
+            distance *= 2
+        return distance
+
+    def _end_of_patch(self, x: Doubles, direction: Doubles) -> Doubles | None:
+        """None if it has no end."""
+        widest = self._widest_jump(x, direction)
+        step, walked = widest / 4, 0.0
+        while widest and step > widest / 100:
+            there = self._root_across(x, direction, step)
+            move = np.zeros(self.n) if there is None else (there - x) / self.lengths
+            if there is None or not np.linalg.norm(move - step * direction) < 0.5 * step:
+                step /= 2
+                continue
+            x, direction, walked = there, move / np.linalg.norm(move), walked + step
+            step = min(1.3 * step, widest / 4)
+            if walked > _WALK * widest:
+                return None
+        return x
+
+    def _continuum(self, x: Doubles, f: Doubles, energy: float) -> Verdict | None:
+        geometry = self.system.geometry
+        at_origin = np.abs(self._values(np.clip(0.0, geometry.lower, geometry.upper)))
+        if np.any((self.noise > _SWALLOWED * at_origin) & (at_origin > 0)):
+            return None
+        self._values(x + _FAR * self.lengths * self.directions[0])
+        return Verdict(x, 0.0 if abs(energy) < 1e-9 * abs(self.system.energy) else energy, nullity=self.nullity)
+
+    def _is_steady(self, places: list[Doubles]) -> bool:
+        """The root is simple after all, only very soft, if det J keeps its value wherever the root could be."""
+        signs, sizes = np.transpose([np.linalg.slogdet(self._slopes(each)[1]) for each in places])
+        return bool(self.exact_slopes and signs[0] and np.all(signs == signs[0]) and np.ptp(sizes) < 0.2)
+
+    def _index(self, x: Doubles, error: Doubles, singular: bool) -> tuple[int, bool]:
+        """The number of clearly negative eigenvalues, and whether any has no clear sign."""
+        if not self.system.potential:
+            return -1, False
+        hessian, nearby = (
+            self._slopes(x + size * self.lengths * self.directions[0])[1] / self.unit for size in (0, 1e-3)
+        )
+        sizes, level = np.maximum(np.abs(hessian), np.abs(nearby) * singular), self.lengths * self.unit
+        for _ in range(40):  # Ruiz's equilibration, the same on both sides, keeps the index
+            peaks = (sizes * level).max(axis=1) * level
+            level = level / np.sqrt(np.where(peaks > 0, peaks, 1.0))
+        places = [x, *(x + 4 * error * self.around[::3] if singular else ())]
+        values, *others = (
+            np.linalg.eigvalsh(self._slopes(each)[1] / self.unit * level * level[:, None]) for each in places
+        )
+        drift = max((2 * np.abs(each - values).max() for each in others), default=0.0)
+        margin = singular * max(drift, 16 * EPSILON if self.exact_slopes else 1e-7)
+        return int(np.sum(values < -margin)), singular
+
+    def _prepare(self, x: Doubles) -> tuple[Doubles, Doubles] | None:
+        """Finds the noise and the lengths, and returns F and J."""
+        refiner = self.refiner
+        refiner.x[: self.n] = x
+        if not (linearise(refiner, EXACT_SLOPES) and find_noise(refiner)):
+            return None
+        self.noise = refiner.noise[: self.n].copy()
+        f, jacobian = self._slopes(x)
+        self.energy, self.lengths = self.system.energy, self._find_lengths(x, jacobian)
+        return f, jacobian
+
+    def regular(self, x: Doubles, error: Doubles) -> Verdict | None:
+        """For a simple root whose index needs eigenvalues."""
+        if self._prepare(x) is None:
+            return None
+        return Verdict(x, self.energy, error, False, *self._index(x, error, False))
+
+    def irregular(self, x: Doubles) -> Verdict | None:
+        """None if x is no root after all."""
+        if (linear := self._prepare(x)) is None:
+            return None
+        (f, jacobian), refiner, n = linear, self.refiner, self.n
+        well_posed = is_well_posed(refiner)
+        if not self._is_continuous(x, f) or self._is_flat(x, f, _FAR):
+            return None
+        directions = list(self._soft_directions(x, jacobian))
+        for direction in directions:
+            far = self._root_across(x, direction, _FAR)
+            if far is not None and self._root_across(x, direction, _FAR / 3) is not None:
+                return None if self._is_flat(far, f, _FAR / 4) else self._continuum(x, f, self.energy)
+        ends = []
+        for direction in directions:
+            if (end := self._end_of_patch(x, direction)) is None:
+                return self._continuum(x, f, self.energy)
+            ends.append(end)
+        error = np.ptp([x, *ends], axis=0) + 4 * EPSILON * (np.abs(x) + ZERO_SIZE * self.lengths)
+        singular = not (well_posed and np.any(ends[0] != ends[1]) and self._is_steady([x, *ends]))
+        middle = (ends[0] + ends[1]) / 2
+        for better in (np.where(np.abs(x) <= 2 * error, 0.0, x), middle):
+            if np.any(better != x) and self._vanishes(better, self._values(better), np.zeros(n)):
+                x = better
+                break
+        refiner.error[:n], self.place[:n] = error, x
+        if not enclose(refiner, self.place, 2.0):  # the patch surrounds a gap in the domain, as sin(x)/x = 1 has
+            return None
+        return Verdict(x, self.energy, error, singular, *self._index(x, error, singular))
