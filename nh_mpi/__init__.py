@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from nh_mpi.problem import Problem, griewank_osborne, lj, muller_brown, phi4
     from nh_mpi.result import Result, load
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "InputError",
     "Problem",

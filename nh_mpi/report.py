@@ -5,6 +5,7 @@ from typing import Any
 
 from nh_mpi.options import ANY_INDEX
 
+WIDTH, _SIDE_BY_SIDE = 110, 5
 _STOP_REASONS = {
     "saturated": "saturated: new points have stopped coming (evidence, not proof, that none is left)",
     "starts": "the requested starts are finished",
@@ -52,13 +53,23 @@ def _has_copies(summary: dict[str, Any]) -> bool:
 
 
 def _points(summary: dict[str, Any]) -> list[str]:
+    """A line for each point or, if that is too wide, a line for each variable with a few points side by side."""
     extra = ["energy", "index"] * summary["potential"] + ["copies"] * _has_copies(summary)
+    names = [*summary["variables"], *extra, ""]
     rows = [
         [f"{value + 0.0:.11g}" for value in (*point["x"], *(point[name] for name in extra))]
         + ["singular" * point["singular"]]
         for point in summary["points"]
     ]
-    return table([[*summary["variables"], *extra, ""], *rows])
+    lines = table([names, *rows])
+    if max(map(len, lines)) <= WIDTH:
+        return lines
+    noun, lines = "point" if summary["potential"] else "root", []
+    columns = [[f"{noun} {k}", *row] for k, row in enumerate(rows, 1)]
+    for first in range(0, len(columns), _SIDE_BY_SIDE):
+        block = zip(["", *names], *columns[first : first + _SIDE_BY_SIDE], strict=True)
+        lines += ["", *table([list(line) for line in block if any(line)])]
+    return lines[1:]
 
 
 def _indices(summary: dict[str, Any]) -> list[str]:
@@ -109,6 +120,8 @@ def _facts(summary: dict[str, Any]) -> dict[str, str]:
         facts["load"] = f"{counted(summary['ranks'], 'rank')}; {busy}"
     if "certified" in summary:
         facts["certified"] = f"{summary['certified']:,} of {counted(summary['distinct'], 'row')}"
+        if "certificate_revision" not in summary:
+            facts["certified"] += ", by release 0.1.0, which could pass over a jump or a cut: run certify again"
     if "connected" in summary:
         facts["connected"] = counted(summary["connected"], "transition state")
     facts["stopped"] = _STOP_REASONS.get(summary["stop_reason"], summary["stop_reason"])
@@ -122,7 +135,7 @@ def describe(summary: dict[str, Any]) -> str:
     facts = [
         textwrap.fill(
             text,
-            110,
+            WIDTH,
             initial_indent=f"{label.strip():15}",
             subsequent_indent=" " * 15,
             break_long_words=False,

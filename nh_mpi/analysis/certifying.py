@@ -12,10 +12,11 @@ from nh_mpi.problems.contract import Evaluator, Model
 from nh_mpi.report import counted
 from nh_mpi.searching.points import SINGULAR
 from nh_mpi.storage.holdings import Holdings
-from nh_mpi.storage.layout import CERTIFIED, VERDICTS, Subject
+from nh_mpi.storage.layout import CERTIFIED, PROOF_REVISION, REVISION, VERDICTS, Subject
 
-DISTANCES, RADII = "certificates/distance", "certificates/radius"
+DISTANCES, RADII, BOUNDS = "certificates/distance", "certificates/radius", "certificates/bounds"
 _FURTHEST = 1e-6  # from a row to its root, unless the row admits a larger error
+_ENERGY_DIGITS = 1e-8
 
 
 class Verdict(enum.IntEnum):
@@ -40,7 +41,7 @@ _EXPLANATIONS = {
     "singular": "singular, where the test cannot apply",
     "linear": "linear clusters, whose five zero modes the test does not cover",
     "no_root": "WRONG: Newton's method leads away from the stored coordinates",
-    "not_proved": "not proved even with 1,024 bits",
+    "not_proved": "not proved: F is undefined or not smooth there, or 1,024 bits were too few",
     "wrong_index": "WRONG: a true root, but not of the stored index",
     "wrong_energy": "WRONG: a true root, but not of the stored energy",
     "duplicate": "WRONG, or not provably right: cannot be told from an earlier row under the symmetry",
@@ -55,7 +56,7 @@ _EXPLANATIONS = {
 class _Judge:
     def __init__(self, subject: Subject, model: Model | None) -> None:
         self.subject, self.scale, self.halted = subject, np.array(subject.space.scale), False
-        self.model = model
+        self.model, self.width = model, 3 + subject.space.n * subject.space.relative
         self.enclose = self.evaluator = None
         if "samples" not in subject.identity:
             from nh_mpi.analysis.enclosures import enclosure_of
@@ -75,35 +76,36 @@ class _Judge:
             return Verdict.no_function
         return Verdict.small_residual if is_near_root(self.evaluator, self.model, x) else Verdict.large_residual
 
-    def _judge(self, record: Any) -> tuple[float, float, float]:
-        x, subject = record["x"] * self.scale, self.subject
+    def _judge(self, record: Any) -> list[float]:
+        """The verdict and, after a proof, its distance, radius and bounds."""
+        x, subject, space = record["x"] * self.scale, self.subject, self.subject.space
         if self.enclose is None:
-            return self._by_residual(x), np.nan, np.nan
+            return [self._by_residual(x)]
         from nh_mpi.analysis.krawczyk import NoRootNearby, is_linear, prove
 
         if record["flags"] & SINGULAR:
-            return Verdict.singular, np.nan, np.nan
-        if subject.space.atoms and is_linear(x):
-            return Verdict.linear, np.nan, np.nan
-        furthest = max(_FURTHEST, 8 * record["radius"])
+            return [Verdict.singular]
+        if space.atoms and is_linear(x):
+            return [Verdict.linear]
         try:
-            proof = prove(self.enclose, x, self.scale, bool(subject.space.atoms), subject.potential, furthest)
+            proof = prove(self.enclose, x, space, subject.potential, max(_FURTHEST, 8 * record["radius"]))
         except NoRootNearby:
-            return Verdict.no_root, np.nan, np.nan
+            return [Verdict.no_root]
         if proof is None or (subject.potential and proof.index < 0):
-            return Verdict.not_proved, np.nan, np.nan
+            return [Verdict.not_proved]
         verdict = Verdict.certified
-        if subject.potential and proof.index != record["index"]:
-            verdict = Verdict.wrong_index
-        elif subject.potential and not abs(proof.energy - record["energy"]) <= 1e-8 * (
-            abs(proof.energy) + self.scale[0] / subject.weights[0]
-        ):
-            verdict = Verdict.wrong_energy
-        return verdict, proof.distance, proof.radius
+        if subject.potential:
+            blur = proof.energy_blur if space.relative else _ENERGY_DIGITS * self.scale[0] / subject.weights[0]
+            if proof.index != record["index"]:
+                verdict = Verdict.wrong_index
+            elif not abs(proof.energy - record["energy"]) <= _ENERGY_DIGITS * abs(proof.energy) + blur:
+                verdict = Verdict.wrong_energy
+        return [verdict, proof.distance, proof.radius, *proof.bounds][: self.width]
 
     def perform(self, order: np.ndarray) -> Doubles:
-        """(k, 3): verdict, distance and radius."""
-        return np.array([self._judge(record) for record in order if not self.halted], float).reshape(-1, 3)
+        """A row for each record: verdict, distance, radius and, in a user's box, the bounds."""
+        answers = [self._judge(record) for record in order if not self.halted]
+        return np.array([each + [np.nan] * (self.width - len(each)) for each in answers]).reshape(-1, self.width)
 
 
 class Certification:
@@ -111,18 +113,18 @@ class Certification:
 
     def __init__(self, holdings: Holdings, model: Model | None) -> None:
         self.holdings, count = holdings, len(holdings.census)
-        self.verdicts, self.distances, self.radii = (
-            np.zeros(count, np.int8),
-            np.full(count, np.nan),
-            np.full(count, np.nan),
-        )
-        earlier = holdings.tables.get(VERDICTS, self.verdicts[:0])
-        if len(earlier) <= count and np.any(earlier == Verdict.unchecked):  # only a run that was cut short is resumed
-            for column, name in ((self.verdicts, VERDICTS), (self.distances, DISTANCES), (self.radii, RADII)):
-                column[: len(earlier)] = holdings.tables[name]
+        space, symmetry, tables = holdings.subject.space, holdings.subject.symmetry, holdings.tables
+        self.verdicts, self.distances, self.radii = np.zeros(count, np.int8), *np.full((2, count), np.nan)
+        self.bounds = np.full((count, space.n * space.relative), np.nan)
+        self.columns = {VERDICTS: self.verdicts, DISTANCES: self.distances, RADII: self.radii}
+        self.columns |= {BOUNDS: self.bounds} if space.relative else {}
+        earlier = tables.get(VERDICTS, self.verdicts[:0])
+        cut_short = len(earlier) <= count and np.any(earlier == Verdict.unchecked)
+        if cut_short and list(tables.get(REVISION, ())) == [PROOF_REVISION]:
+            for name, column in self.columns.items():
+                column[: len(earlier)] = tables[name]
         self.rows = np.flatnonzero(self.verdicts == Verdict.unchecked)
         blocks = (block["x"] for block in holdings.blocks(0, count))
-        space, symmetry = holdings.subject.space, holdings.subject.symmetry
         measures = [(invariants(x, space, symmetry), errors_of(x, np.ones(len(x)), space)) for x in blocks]
         self.keys, self.extents = (np.concatenate([[], *(each[k] for each in measures)]) for k in (0, 1))
 
@@ -132,24 +134,23 @@ class Certification:
 
     def receive(self, rows: Ints, answer: Doubles) -> None:
         rows = rows[: len(answer)]
-        self.verdicts[rows], self.distances[rows], self.radii[rows] = answer.T
+        self.verdicts[rows], self.distances[rows], self.radii[rows] = answer[:, :3].T
+        self.bounds[rows] = answer[:, 3:]
 
     def _mark_duplicates(self) -> None:
         subject, catalogue = self.holdings.subject, self.holdings.census.catalogue
-        proved = np.flatnonzero(np.isfinite(self.distances))
+        space, proved = subject.space, np.flatnonzero(np.isfinite(self.distances))
         errors = (self.distances[proved] + 1e-12) * self.extents[proved]
-        for i, j in suspect_pairs(self.keys[proved], errors):
-            a, b = catalogue.take(proved[[i, j]])["x"] * subject.space.scale
-            if may_coincide(a, b, errors[i] + errors[j], subject.space, subject.symmetry):
-                self.verdicts[proved[j]] = Verdict.duplicate
+        for pair in map(list, suspect_pairs(self.keys[proved], errors)):
+            rows = proved[pair]
+            bounds = self.bounds[rows] if space.relative else np.outer(errors[pair], space.scale)
+            if may_coincide(catalogue.take(rows)["x"] * space.scale, bounds, space, subject.symmetry):
+                self.verdicts[rows[1]] = Verdict.duplicate
 
     def store(self) -> None:
         self._mark_duplicates()
-        self.holdings.tables |= {
-            VERDICTS: self.verdicts.copy(),
-            DISTANCES: self.distances.copy(),
-            RADII: self.radii.copy(),
-        }
+        self.holdings.tables |= {name: column.copy() for name, column in self.columns.items()}
+        self.holdings.tables[REVISION] = np.array([PROOF_REVISION])
 
     def facts(self) -> dict[str, Any]:
         good = self.verdicts == Verdict.certified

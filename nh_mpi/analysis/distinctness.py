@@ -40,13 +40,16 @@ def _cluster_profile(x: Doubles, species: tuple[int, ...]) -> Doubles:
     return np.concatenate([np.sort(distances), spectrum / len(species)])
 
 
-def may_coincide(a: Doubles, b: Doubles, error: float, space: Space, symmetry: bool) -> bool:
-    a, b = a / space.scale, b / space.scale
+def may_coincide(x: Doubles, errors: Doubles, space: Space, symmetry: bool) -> bool:
+    """For two rows of x, with bounds on the error of each coordinate."""
     if space.atoms:
-        return bool(np.abs(_cluster_profile(a, space.species) - _cluster_profile(b, space.species)).max() <= 4 * error)
-    periods, apart = space.periods / space.scale, act(space.group if symmetry else space.group[:1], a) - b
-    apart -= periods * np.round(apart / np.where(periods, periods, 1.0))
-    return bool(np.abs(apart).max(axis=1).min() <= error)
+        one, other = (_cluster_profile(each, space.species) for each in x)
+        return bool(np.abs(one - other).max() <= 4 * errors.max(axis=1).sum())
+    group, periods = space.group if symmetry else space.group[:1], space.periods
+    apart = act(group, x[0]) - x[1]
+    turns = periods * np.round(apart / np.where(periods, periods, 1.0))
+    allowed = (errors[0][group >> 1] + errors[1]) * (1 + _ROUNDING) + _ROUNDING * np.abs(turns)
+    return bool(np.all(np.abs(apart - turns) <= allowed, axis=1).any())
 
 
 def suspect_pairs(keys: Doubles, errors: Doubles) -> list[tuple[int, int]]:

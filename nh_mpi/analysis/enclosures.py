@@ -5,7 +5,7 @@ Numbers in formulas and parameters are the exact decimals that the user typed.
 
 import functools
 import itertools
-import math
+import operator
 from collections.abc import Callable
 from fractions import Fraction
 from typing import Any
@@ -22,14 +22,35 @@ arb = flint.arb
 Ball = Any
 Enclosure = Callable[[list[Ball]], tuple[Ball, list[Ball], list[list[Ball]]]]
 
+
+class NotSmooth(Exception):
+    """The box may hold a jump, a kink, a branch cut, a pole, or the edge of a domain."""
+
+
 _OPERATIONS: dict[str, Any] = {
-    "add": lambda a, b: a + b,
-    "multiply": lambda a, b: a * b,
+    "add": operator.add,
+    "negate": operator.neg,
+    "multiply": operator.mul,
+    "chain": operator.mul,
+    "guard": lambda a, _: a,
     "inverse": lambda a: 1 / a,
-    "pow": lambda a, b: a**b,
+    "pow": operator.pow,
     "pi": arb.pi,
     "abs": abs,
-    "sign": lambda a: arb(1 if a > 0 else -1 if a < 0 else math.nan),  # at a kink there is no derivative to enclose
+    "sign": arb.sgn,
+}
+# Where a function is smooth, if a finite value does not show it. A comparison of balls is true only if it is certain.
+_SMOOTH: dict[str, Any] = {
+    "abs": lambda a: a != 0,
+    "sign": lambda a: a != 0,
+    "min": lambda a, b: a != b,
+    "max": lambda a, b: a != b,
+    "sqrt": lambda a: a > 0,
+    "pow": lambda a, _: a > 0,
+    "atan2": lambda a, b: a != 0 or b > 0,
+    "asin": lambda a: abs(a) < 1,
+    "acos": lambda a: abs(a) < 1,
+    "acosh": lambda a: a > 1,
 }
 
 
@@ -42,14 +63,26 @@ def _zeros(n: int) -> list[list[Ball]]:
     return [[arb(0)] * n for _ in range(n)]
 
 
+def _step(operation: str, arguments: list[Ball], varies: bool) -> Ball:
+    if varies and operation in _SMOOTH and not _SMOOTH[operation](*arguments):
+        raise NotSmooth
+    value = (_OPERATIONS.get(operation) or getattr(arb, operation))(*arguments)
+    if not value.is_finite():
+        raise NotSmooth
+    return value
+
+
 def _of_tape(tape: Tape, potential: bool) -> Enclosure:
+    """Every step must be smooth throughout the box, even one whose value F does not use."""
+    constants = dict(tape.constants)
+
     def enclose(x: list[Ball]) -> tuple[Ball, list[Ball], list[list[Ball]]]:
         done: list[Ball] = []
-        for operation, *arguments in tape.steps:
+        for place, (operation, *arguments) in enumerate(tape.steps):
             if operation in ("variable", "number"):
                 done.append(x[arguments[0]] if operation == "variable" else arb(_rational(arguments[0])))
             else:
-                done.append((_OPERATIONS.get(operation) or getattr(arb, operation))(*(done[k] for k in arguments)))
+                done.append(_step(operation, [done[k] for k in arguments], place not in constants))
         jacobian = _zeros(len(x))
         for row, column, step in tape.slopes:
             jacobian[row][column] = done[step]

@@ -31,9 +31,9 @@ def images(x: Doubles, copies: int, space: Space) -> Doubles:
     every, periods = act(space.group, x), space.periods
     angles = 2 * np.pi * every / np.where(periods, periods, 1.0)
     weights = np.random.default_rng(0).normal(size=(2, space.n))
-    keys = np.where(periods, np.sin(angles), every / space.scale) @ weights[0] + np.cos(angles) @ (
-        weights[1] * (periods > 0)
-    )
+    # In a user's box a tiny coordinate may be all that tells two images apart, so values count by their digits.
+    values = np.arcsinh(every / np.abs(x[x != 0]).min(initial=1.0)) if space.relative else every / space.scale
+    keys = np.where(periods, np.sin(angles), values) @ weights[0] + np.cos(angles) @ (weights[1] * (periods > 0))
     order = np.argsort(keys)
     cuts = np.sort(np.argsort(-np.diff(keys[order]))[: copies - 1]) + 1
     chosen = every[np.sort(np.minimum.reduceat(order, np.concatenate([[0], cuts])))]
@@ -72,7 +72,7 @@ class _Selection:
 
 def _word(name: str) -> str:
     """Names come from a file. As plain words they cannot become spreadsheet formulas or break a line."""
-    return re.sub(r"\W", "_", name)
+    return re.sub(r"[^\w\[\]]", "_", name)
 
 
 def _lines(block: Columns, names: list[str]) -> Iterator[tuple[Any, ...]]:
@@ -93,7 +93,7 @@ def _write_csv(selection: _Selection, path: Path) -> None:
 def _write_xyz(selection: _Selection, path: Path) -> None:
     names = ["energy", "index", "row", "singular"]
     comment = 'Properties=species:S:1:pos:R:3 energy=%r morse_index=%d row=%d singular=%d pbc="F F F"'
-    atoms = [f"{_word(element):2} %20.14f %20.14f %20.14f" for element in selection.snapshot.subject.names]
+    atoms = [f"{_word(element):2} %24r %24r %24r" for element in selection.snapshot.subject.names]
     frame = "\n".join([str(len(atoms)), comment, *atoms, ""])
     with open(path, "w", encoding="utf-8") as stream:
         for block in selection.blocks([*names, "x"]):

@@ -49,6 +49,11 @@ class Describer:
         )
 
 
+def _field(value: float) -> str:
+    """Every digit at any magnitude. PATHSAMPLE reads free-format numbers."""
+    return f"{float(value)!r:>25}"
+
+
 def _choose(snapshot: Snapshot, wanted: np.ndarray, energy: Doubles) -> tuple[Ints, Ints]:
     """The minima by energy, and the edges between them. A wanted transition state brings its minima along."""
     index, edges = snapshot.column("index"), snapshot.tables().get(EDGES, np.empty((0, 3), np.int64))
@@ -94,11 +99,7 @@ def write_database(
                             if kind == "min"
                             else "".join(f"{each:10d}" for each in (order, *ids[edges[k, 1:]]))
                         )
-                        data.write(
-                            f"{energy[rows[k]]:25.15f}{logs:25.15f}{whole}"
-                            + "".join(f"{each:20.10f}" for each in moments)
-                            + "\n"
-                        )
+                        data.write(f"{_field(energy[rows[k]])}{_field(logs)}{whole}{''.join(map(_field, moments))}\n")
         for name, rank in (("min.A", 1), ("min.B", 2)):
             drafts[name].write_text(f"1\n{min(rank, len(minima))}\n" if len(minima) else "0\n")
     return len(minima) + len(edges)

@@ -28,6 +28,16 @@ def padded_copy(values: Doubles) -> Doubles:
     return result
 
 
+def equilibrated(sizes: Doubles, level: Doubles) -> Doubles:
+    """Improves the factors that, on both sides, bring each row's peak in a symmetric matrix to 1 (Ruiz's method)."""
+    for _ in range(40):
+        peaks = (sizes * level).max(axis=1) * level
+        level = level / np.sqrt(np.where(peaks > 0, peaks, 1.0))
+        if np.all((peaks == 0) | (np.abs(peaks - 1) < 0.5)):
+            break
+    return level
+
+
 @inlined
 def dot(m: int, a: Doubles, b: Doubles) -> float:
     sums, i = load(a, 0) * load(b, 0), 4

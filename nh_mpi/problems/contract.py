@@ -48,6 +48,7 @@ class Routine:
     failure: Exception | None = None  # of a user's function; it cannot be raised through compiled code
     calls: int = 0  # of a user's function
     new_bounds: Callable[[], Bounds] | None = None  # for a model in the user's units
+    bounds: list[Bounds] = field(default_factory=list)  # keeps alive those that kernels use
     lengths: Doubles | None = None  # for SLOPES by differences: over how long a distance each variable matters
 
     def fail(self, error: Exception) -> None:
@@ -72,6 +73,7 @@ class Model:
     first_rows: tuple[int, ...] | None = None  # for a sparse Hessian, the row of each column's first entry
     index_sum: int | None = None  # of (-1)^index over all points, where it is known
     exact_slopes: bool = True  # False for finite differences
+    guess_sizes: Callable[[], Doubles] | None = None  # of the variables, from the formulas alone
 
     @property
     def claimed_symmetry(self) -> bool:

@@ -27,11 +27,13 @@ _ALIASES = {"ln": "log", "sgn": "sign"} | {
 _CONSTANTS: dict[str, Tree] = {"pi": ["pi"], "Pi": ["pi"], "PI": ["pi"], "π": ["pi"], "e": ["exp", ["number", "1"]]}
 
 _RAISED = "⁰¹²³⁴⁵⁶⁷⁸⁹"
-_TYPOGRAPHY = str.maketrans("−–—‐‑×·⋅∗÷∕[]", "-----****//()")
+_TYPOGRAPHY = str.maketrans("−–—‐‑×·⋅∗÷∕", "-----****//")
+_BRACKETS = str.maketrans("[]", "()")
 _NAME = rf"[^\W\d{_RAISED}][^\W{_RAISED}]*"
-_TOKEN = re.compile(
+_SUBSCRIPTS = r"(?:\[ *[0-9]{1,9}(?: *, *[0-9]{1,9})* *\])*"
+_TOKEN = (
     rf"(?P<space>[\s\u200b\ufeff]+)|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
-    rf"|(?P<raised>⁻?[{_RAISED}]+)|(?P<name>{_NAME})|(?P<sign>\*\*|==|[-+*/^(),=])|(?P<other>.)"
+    rf"|(?P<raised>⁻?[{_RAISED}]+)|(?P<name>{_NAME}%s)|(?P<sign>\*\*|==|[-+*/^(),=[\]])|(?P<other>.)"
 )
 
 
@@ -53,8 +55,13 @@ def is_name(text: str) -> bool:
 class _Parser:
     def __init__(self, text: str, where: str, names: Collection[str] | None, span: tuple[int, int]) -> None:
         self.text, self.where, self.names, self.depth = text, where, names, 0
-        matches = _TOKEN.finditer(text[slice(*span)].translate(_TYPOGRAPHY))
-        self.tokens = [_Token(str(m.lastgroup), m[0], span[0] + m.start()) for m in matches if m.lastgroup != "space"]
+        # Where every name is a variable there are no functions, so x[1] is a name. Other brackets are parentheses.
+        matches = re.finditer(_TOKEN % (_SUBSCRIPTS * (names is None)), text[slice(*span)].translate(_TYPOGRAPHY))
+        self.tokens = [
+            _Token(kind, m[0].translate(_BRACKETS) if kind == "sign" else m[0].replace(" ", ""), span[0] + m.start())
+            for m in matches
+            if (kind := str(m.lastgroup)) != "space"
+        ]
         self.tokens = [_Token("end", "", span[1]), *reversed(self.tokens)]
 
     def fail(self, token: _Token, problem: str) -> NoReturn:

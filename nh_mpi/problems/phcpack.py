@@ -6,11 +6,23 @@ from pathlib import Path
 from nh_mpi.errors import InputError
 from nh_mpi.problems.boxes import MAX_VARIABLES, box_space
 from nh_mpi.problems.contract import Model
-from nh_mpi.problems.formulas import MAX_CHARACTERS, names_in, parse
+from nh_mpi.problems.formulas import MAX_CHARACTERS, Tree, names_in, parse
 from nh_mpi.problems.parameters import labels
 from nh_mpi.problems.symbolic import formula_model
 
 _HEADER = re.compile(r"\s*([0-9]{1,9})(?:[^\S\n]+([0-9]{1,9}))?[^\S\n]*\n")
+_IMAGINARY = {"i", "I"}
+_ZERO = ["number", "0"]
+
+
+def _without_imaginary_zeros(tree: Tree) -> Tree:
+    """Other programs write every coefficient as complex: (1.0 + 0.0*i)."""
+    if tree[0] in ("name", "number"):
+        return tree
+    branches = [_without_imaginary_zeros(each) for each in tree[1:]]
+    if tree[0] == "product" and (_ZERO in branches or ["minus", _ZERO] in branches):
+        branches = [each for each in branches if not (each[0] == "name" and each[1] in _IMAGINARY)]
+    return [tree[0], *branches]
 
 
 def is_phcpack(text: str) -> bool:
@@ -29,8 +41,8 @@ def read_phcpack(text: str, path: Path) -> Model:
             raise InputError(f"{path}: polynomial {number} has no ; within the limit of {MAX_CHARACTERS:,} characters")
         if end < 0:
             raise InputError(f"{path}: the first line promises {count} polynomials, but only {number - 1} end in ;")
-        trees.append(parse(text, str(path), None, span=(place, end)))
-        if {"i", "I"} & set(names_in(trees[-1])):
+        trees.append(_without_imaginary_zeros(parse(text, str(path), None, span=(place, end))))
+        if _IMAGINARY & set(names_in(trees[-1])):
             raise InputError(f"{path}: polynomial {number} has a complex coefficient; nh_mpi solves real systems only")
         place = end + 1
     names = names_in(["sum", *trees])

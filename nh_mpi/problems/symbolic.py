@@ -23,12 +23,19 @@ from nh_mpi.problems.space import Space
 def formula_model(trees: list[Tree], names: list[str], space: Space, potential: bool, **fields: Any) -> Model:
     """Parameters must have been put into the trees."""
     tape = functools.cache(lambda: tape_of(trees, names, potential))
+
+    def guess_sizes() -> Doubles:
+        from nh_mpi.problems.balance import balanced_sizes  # rarely needed, and SciPy loads slowly
+
+        return balanced_sizes(tape())
+
     return Model(
         identity={"potential" if potential else "equations": trees, "variables": names} | box_identity(space),
         space=space,
         new_routine=lambda _: dataclasses.replace(compile_tape(tape()), new_bounds=lambda: tape_bounds(tape())),
         potential=potential,
         names=tuple(names),
+        guess_sizes=guess_sizes,
         **fields,
     )
 

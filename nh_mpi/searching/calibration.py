@@ -4,6 +4,8 @@ No verdict rests on the guess, and the search tries other sizes too. It only dec
 """
 
 import dataclasses
+import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from nh_mpi.problems.space import Space, power_of_two
 from nh_mpi.searching.sizes import draw_decades
 from nh_mpi.tracing.frames import from_frame, new_frame
 from nh_mpi.tracing.refining import find_noise, is_simple, new_refiner, refine
+from nh_mpi.tracing.singular import is_swallowed
 
 # The trials end after so many Newton steps, or calls of a Python function, or roots that have a size.
 _MOST_STEPS, _MOST_CALLS, _MOST_ROOTS = 20_000, 3000, 5
@@ -27,58 +30,81 @@ def _is_vague(space: Space) -> np.ndarray:
     return np.subtract(space.upper, space.lower) > 16 * np.array(space.scale)
 
 
-def _root_sizes(model: Model) -> Doubles:
-    """(roots, n) in units of the scale, with NaN for a zero. Simple roots, if it meets any."""
+def _rescaled(model: Model, scale: Doubles) -> Model:
+    scale = power_of_two(scale[model.space.group >> 1].max(axis=0))  # variables that a symmetry exchanges share one
+    return dataclasses.replace(model, space=dataclasses.replace(model.space, scale=tuple(scale.tolist())))
+
+
+def _trial_roots(model: Model) -> Iterator[tuple[Doubles, bool]]:
+    """The sizes of a root in units of the scale, with NaN for a zero, and whether it is simple."""
     space, routine, chance = model.space, model.new_routine(model.space), Chance()
     records, n = new_geometry(space, False), space.n
     refiner = new_refiner(model, routine, records)
     frame, x = new_frame(dataclasses.replace(model, weights=space.scale), routine, records), refiner.x
     wide = dataclasses.replace(space, scale=tuple(space.spans))
     plain = np.stack([sample_points(each, 4) for each in (space, wide)], axis=1).reshape(-1, n) / space.scale
-    simple, others, start = list[Doubles](), list[Doubles](), 0
-    while refiner.iterations * max(1, n * n / 100) < _MOST_STEPS and routine.calls < _MOST_CALLS:
+    at_origin = np.abs(Evaluator(model).values(np.clip(0.0, space.lower, space.upper))[1])
+    for start in itertools.count():
+        if refiner.iterations * max(1, n * n / 100) >= _MOST_STEPS or routine.calls >= _MOST_CALLS:
+            return
         if start < len(plain):
             x[:n] = plain[start]
         else:
             reseed(chance, 0, start)
             draw_decades(frame, chance, x)
             from_frame(frame, x, x)
-        start += 1
         found = refine(refiner, 30, True) and refine(refiner, 8, False) and find_noise(refiner)
         routine.check()
         if found and np.all((records.lower <= x[:n]) & (x[:n] <= records.upper)):
-            is_sized = is_simple(refiner)
-            sizes = np.where(np.abs(x[:n]) > (refiner.error[:n] if is_sized else 0.0), np.abs(x[:n]), np.nan)
-            if not np.isnan(sizes).all():
-                (simple if is_sized else others).append(sizes)
-                ordinary = is_sized and not np.any((sizes < 1 / _TOLERATED) | (sizes > _TOLERATED))
-                if ordinary and not np.isnan(sizes[_is_vague(space)]).any() or len(simple) == _MOST_ROOTS:
-                    break
-    return np.reshape(simple or others, (-1, n))
+            simple = is_simple(refiner)
+            if simple or not is_swallowed(refiner.noise[:n], at_origin):
+                yield np.where(np.abs(x[:n]) > simple * refiner.error[:n], np.abs(x[:n]), np.nan), simple
+
+
+def _root_sizes(model: Model, vague: np.ndarray) -> tuple[Doubles, bool]:
+    """(roots, n) in the user's units, and whether these roots are simple: they are, if it meets any."""
+    simple, others = list[Doubles](), list[Doubles]()
+    for sizes, is_sized in _trial_roots(model):
+        if not np.isnan(sizes).all():
+            (simple if is_sized else others).append(sizes)
+            ordinary = is_sized and not np.any((sizes < 1 / _TOLERATED) | (sizes > _TOLERATED))
+            if (ordinary and not np.isnan(sizes[vague]).any()) or len(simple) == _MOST_ROOTS:
+                break
+    return np.reshape(simple or others, (-1, len(vague))) * model.space.scale, bool(simple)
+
+
+def _is_tolerated(sizes: Doubles, scale: Doubles | float) -> np.ndarray:
+    return (sizes >= scale / _TOLERATED) & (sizes <= scale * _TOLERATED)
 
 
 def _scales(model: Model) -> Doubles:
+    """From roots. Where the first trials meet none, the next start from the sizes that balance the formulas."""
     space = model.space
-    scale, vague = np.array(space.scale), _is_vague(space)
-    if vague.any():
-        for i, sizes in enumerate(_root_sizes(model).T):
-            sizes = np.sort(sizes[sizes > 0])
-            if not vague[i]:
-                continue
-            if i in space.periodic or (not len(sizes) and space.spans[i] > _UNITS_RANGE * scale[i]):
-                scale[i] = space.spans[i]
-            elif len(sizes) and not np.any((sizes >= 1 / _TOLERATED) & (sizes <= _TOLERATED)):
-                scale[i] = min(scale[i] * sizes[len(sizes) // 2], (space.upper[i] - space.lower[i]) / 8)
-    return power_of_two(scale[space.group >> 1].max(axis=0))  # variables that a symmetry exchanges share one scale
+    scale, vague, most = np.array(space.scale), _is_vague(space), np.subtract(space.upper, space.lower) / 8
+    if not vague.any():
+        return scale
+    roots, simple = _root_sizes(model, vague)
+    guess = np.where(space.spans > _UNITS_RANGE * scale, space.spans, scale)
+    if model.guess_sizes and not (simple and np.all(np.any(roots > 0, axis=0) | ~vague)):
+        guess = np.minimum(model.guess_sizes(), most)
+    guess = np.where(vague & ~_is_tolerated(guess, scale), guess, scale)
+    if not simple and np.any(guess != scale):
+        roots = max(_root_sizes(_rescaled(model, guess), vague), (roots, simple), key=lambda each: each[1])[0]
+    for i in np.flatnonzero(vague):
+        sizes = np.sort(roots[roots[:, i] > 0, i])
+        if i in space.periodic or not len(sizes):
+            scale[i] = space.spans[i] if i in space.periodic else guess[i]
+        elif not _is_tolerated(sizes, scale[i]).any():
+            scale[i] = min(sizes[len(sizes) // 2], most[i])
+    return scale
 
 
 def calibrate(model: Model) -> Model:
     if model.weights is not None:
         return model
     with np.errstate(all="ignore"):
-        scale = _scales(model)
-        model = dataclasses.replace(model, space=dataclasses.replace(model.space, scale=tuple(scale.tolist())))
-        evaluator, rows = Evaluator(model), []
+        model = _rescaled(model, _scales(model))
+        scale, evaluator, rows = np.array(model.space.scale), Evaluator(model), []
         for x in sample_points(model.space, 3):
             slopes = evaluator.slopes(x, SLOPES)[1] * scale * (scale[:, None] if model.potential else 1.0)
             rows.append(np.nan_to_num(np.abs(slopes), nan=0.0, posinf=0.0).max(axis=1))

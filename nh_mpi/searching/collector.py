@@ -99,9 +99,10 @@ def is_parent(collector: Collector, point: Point) -> bool:
     if not collector.parent:
         return False
     parent, system = point_at(collector.parent), collector.polisher.system
-    return abs(system.energy - parent.energy) <= 1e-6 * (1.0 + abs(parent.energy)) and same(
-        collector.table.geometry, point.x, parent.x, tolerance(2.0 * parent.radius)
-    )
+    geometry = collector.table.geometry
+    if not geometry.relative and abs(system.energy - parent.energy) > 1e-6 * (1.0 + abs(parent.energy)):
+        return False
+    return same(geometry, point.x, parent.x, tolerance(2.0 * parent.radius))
 
 
 @kernel

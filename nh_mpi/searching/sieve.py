@@ -1,5 +1,6 @@
 """A worker's collector with its memory, and the Python half of its work."""
 
+import contextlib
 import time
 
 import numpy as np
@@ -48,7 +49,8 @@ class Sieve:
         lengths = self.frame.lengths.copy()
         for k in range(1, 1 + self.collector.doubt_count):
             record, began, continuum = self.records[k], time.perf_counter(), None
-            with np.errstate(all="ignore"):
+            verdict = None
+            with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):  # where F has overflowed
                 if record["flags"] & SINGULAR:
                     verdict = self.examiner.irregular(record["x"])
                 else:

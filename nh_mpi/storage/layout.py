@@ -25,6 +25,8 @@ COLUMNS = {
 POTENTIAL_COLUMNS = {"energy": "f8", "index": "i4", "index_uncertain": "?"}
 EDGES, VERDICTS = "network/edges", "certificates/verdict"
 CERTIFIED = 1  # among the verdicts
+# Certificates of an earlier revision are never built on. Release 0.1.0 wrote none, and could pass over a jump or a cut.
+REVISION, PROOF_REVISION = "certificates/revision", 2
 _CHUNK_BYTES = 1 << 20
 
 Columns = dict[str, np.ndarray]

@@ -7,14 +7,24 @@ import numpy as np
 from nh_mpi.options import ANY_INDEX
 from nh_mpi.searching.saturation import weigh
 from nh_mpi.storage.holdings import Holdings
-from nh_mpi.storage.layout import CERTIFIED, EDGES, VERDICTS
+from nh_mpi.storage.layout import CERTIFIED, EDGES, REVISION, VERDICTS, Subject
 
-LISTED_POINTS, LISTED_VARIABLES = 30, 4  # a result this small is listed in its summary
+LISTED_POINTS = 30  # a result this small is listed in its summary
+LISTED_VARIABLES = 4  # of a lattice or a cluster, whose coordinates say less than its table of indices
+
+
+def _is_listed(subject: Subject) -> bool:
+    return subject.space.relative or subject.space.n <= LISTED_VARIABLES
+
+
+def _rank(point: dict[str, Any]) -> list[float]:
+    """Values that agree in the digits shown count as equal, so that the next one decides."""
+    return [point.get("index", 0), *(float(f"{value:.9e}") for value in (point.get("energy", 0.0), *point["x"]))]
 
 
 def _listing(holdings: Holdings) -> list[dict[str, Any]] | None:
     subject, count = holdings.subject, len(holdings.census)
-    if count > LISTED_POINTS or subject.space.n > LISTED_VARIABLES:
+    if count > LISTED_POINTS or not _is_listed(subject):
         return None
     shown = [name for name in ("x", "energy", "index", "copies", "singular") if name in subject.columns]
     points: list[dict[str, Any]] = [
@@ -22,16 +32,15 @@ def _listing(holdings: Holdings) -> list[dict[str, Any]] | None:
         for block in holdings.blocks(0, count)
         for k in range(len(block["x"]))
     ]
-    return sorted(
-        points,
-        key=lambda point: (point.get("index"), round(point.get("energy", 0), 9), np.round(point["x"], 12).tolist()),
-    )
+    return sorted(points, key=_rank)
 
 
 def _analysis(holdings: Holdings) -> dict[str, int]:
     tables, done = holdings.tables, {}
     if VERDICTS in tables:
         done["certified"] = int(np.sum(tables[VERDICTS] == CERTIFIED))
+    if REVISION in tables:
+        done["certificate_revision"] = int(tables[REVISION][0])
     if EDGES in tables:
         done["connected"] = int(np.sum(tables[EDGES].min(axis=1) >= 0))
     return done
@@ -56,7 +65,7 @@ def summarise(holdings: Holdings) -> dict[str, Any]:
             "singular": counts.singular,
             "index_uncertain": counts.uncertain,
             "not_isolated": history.continua,
-            "variables": list(subject.names) if subject.space.n <= LISTED_VARIABLES else None,
+            "variables": list(subject.names) if _is_listed(subject) else None,
             "points": _listing(holdings),
             "unseen_estimate": evidence.unseen,
             "hit_once": evidence.hit_once,

@@ -68,7 +68,8 @@ def new_refiner(model: Model, routine: Routine, records: Geometry) -> Refiner:
     space, bounds = model.space, routine.new_bounds()
     frame = new_frame(dataclasses.replace(model, weights=(1.0,) * space.n), routine, records)
     names = "x size terms row step last_step last_ratio before noise error low high other work"
-    refiner = Refiner(
+    routine.bounds.append(bounds)
+    return Refiner(
         system=new_system(model, routine, frame, ROOT_GROWTH),
         bounds=bounds.address,
         bounds_data=bounds.data,
@@ -78,8 +79,6 @@ def new_refiner(model: Model, routine: Routine, records: Geometry) -> Refiner:
         probes=zeros(_PROBES * padded(space.n)),
         **{name: zeros(space.n) for name in names.split()},
     )
-    refiner.owned = bounds  # type: ignore[attr-defined]
-    return refiner
 
 
 @inlined

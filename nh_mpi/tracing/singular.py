@@ -4,12 +4,10 @@ Around it lies a patch in which F cannot be told from zero. If a walk along the 
 the point is one root and the patch is its error. If the walk goes on and on, it is a continuum.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from nh_mpi.compiled.arrays import Doubles
-from nh_mpi.compiled.vectors import EPSILON
+from nh_mpi.compiled.vectors import EPSILON, equilibrated
 from nh_mpi.problems.contract import EXACT_SLOPES, VALUES, mirrored
 from nh_mpi.tracing.doubts import Verdict
 from nh_mpi.tracing.refining import UNDERFLOW, ZERO_SIZE, Refiner, enclose, find_noise, is_well_posed, linearise
@@ -19,8 +17,14 @@ from nh_mpi.tracing.system import evaluate
 _FAR = 2e-2  # roots this far off, and a third as far, make a continuum: rounding blurs even an eightfold root less
 _NEAREST = 1e-60
 _WALK = 8.0  # a patch is walked for so many times its widest jump; only a closed curve of roots lasts that long
-_SOFT = 1e-5  # of a singular value, in equations and variables of unit size
+# Singular values, in equations and variables of unit size. Where a continuum crosses itself or has an embedded root,
+# the Jacobian just beside it is small all over, and its null direction may point anywhere.
+_NULL, _SOFT = 1e-5, 1e-2
 _SWALLOWED = 1e-6  # far out, huge terms cancel; a noise this large beside F at the origin says nothing of roots
+
+
+def is_swallowed(noise: Doubles, at_origin: Doubles) -> bool:
+    return bool(np.any((noise > _SWALLOWED * at_origin) & (at_origin > 0)))
 
 
 class SingularJudge:
@@ -30,7 +34,9 @@ class SingularJudge:
         random = np.random.default_rng(0)
         self.directions = random.uniform(0.4, 1.0, (3, self.n)) * random.choice([-1, 1], (3, self.n))
         self.around = np.concatenate([self.directions, -self.directions])
+        # Of the point under judgement.
         self.lengths = self.noise = np.ones(self.n)
+        self.energy = 0.0
 
     def _values(self, x: Doubles, want: int = VALUES) -> Doubles:
         self.place[: self.n] = x
@@ -78,11 +84,9 @@ class SingularJudge:
         """On a jump or a pole, F changes as much over the least step as over a far longer one."""
         least = self.around[::3] * (8 * EPSILON * np.abs(x) + EPSILON * ZERO_SIZE * self.lengths)
         near, far = self._changes(x, f, least), self._changes(x, f, 1e6 * least)
-        is_pole = (
-            self.refiner.measured
-            and np.any(np.abs([self._values(x + 1e6 * each) for each in least]) < 1e-3 * np.abs(f))
-            and np.all(np.abs(far - np.abs(f)) < 1e-3 * np.abs(f), axis=0).any()
-        )
+        # Intervals see a pole by themselves. Measured values show it by falling away on both sides.
+        beside = np.abs([self._values(x + 1e6 * each) for each in least])
+        is_pole = self.refiner.measured and np.all(beside < 1e-3 * np.abs(f), axis=0).any()
         return not (is_pole or np.any((near > 0.5 * far) & (near > 100 * self.noise)))
 
     def _root_across(self, x: Doubles, direction: Doubles, distance: float) -> Doubles | None:
@@ -110,23 +114,24 @@ class SingularJudge:
             there, last = there - step * self.lengths / (1 - ratio if steady else 1), step * (not steady)
         return None
 
-    def _soft_directions(self, x: Doubles, jacobian: Doubles) -> Iterator[Doubles]:
-        """Unit vectors. An equation counts by its slopes nearby too, since all of them may be zero at x."""
+    def _soft_directions(self, x: Doubles, jacobian: Doubles) -> tuple[list[Doubles], int]:
+        """Unit vectors in both senses, and the nullity. Equations count by their slopes nearby, if all vanish at x."""
         nearby = np.abs(self._slopes(x + _FAR * self.lengths * self.directions[0])[1])
         rows = np.maximum(np.abs(jacobian), nearby) @ self.lengths + UNDERFLOW
         _, sizes, right = np.linalg.svd(jacobian * self.lengths / rows[:, None])
-        soft = right[min(int(np.sum(sizes > _SOFT)), self.n - 1) :]
-        self.nullity = len(soft)
-        for each in [soft[-1], *(self.directions @ soft.T @ soft if len(soft) > 1 else ())]:
-            yield from (each / np.linalg.norm(each), -each / np.linalg.norm(each))
+        nullity, softness = (max(int(np.sum(sizes <= limit)), 1) for limit in (_NULL, _SOFT))
+        vectors = [right[-1]]
+        for count in sorted({nullity, softness} - {1}):
+            vectors += list(self.directions @ right[-count:].T @ right[-count:])
+        return [sense * each / np.linalg.norm(each) for each in vectors for sense in (1, -1)], nullity
 
     def _widest_jump(self, x: Doubles, direction: Doubles) -> float:
-        distance = _FAR
+        """The furthest plane across the direction that holds a root, within a factor of two."""
+        distance, moved = _FAR, np.abs(direction) > 1e-9
+        nearest = max(_NEAREST, np.min((EPSILON * np.abs(x / direction) / self.lengths)[moved]))
         while self._root_across(x, direction, distance) is None:
             distance /= 32
-            if distance < _NEAREST or np.all(
-                distance * np.abs(direction) * self.lengths <= EPSILON * np.abs(x) + 1e-9 * distance * self.lengths
-            ):
+            if distance < nearest:
                 return 0.0
         while distance < _FAR and self._root_across(x, direction, 2 * distance) is not None:
             distance *= 2
@@ -148,13 +153,14 @@ class SingularJudge:
                 return None
         return x
 
-    def _continuum(self, x: Doubles, f: Doubles, energy: float) -> Verdict | None:
+    def _continuum(self, x: Doubles, nullity: int) -> Verdict | None:
         geometry = self.system.geometry
         at_origin = np.abs(self._values(np.clip(0.0, geometry.lower, geometry.upper)))
-        if np.any((self.noise > _SWALLOWED * at_origin) & (at_origin > 0)):
+        if is_swallowed(self.noise, at_origin):
             return None
         self._values(x + _FAR * self.lengths * self.directions[0])
-        return Verdict(x, 0.0 if abs(energy) < 1e-9 * abs(self.system.energy) else energy, nullity=self.nullity)
+        is_zero = abs(self.energy) < 1e-9 * abs(self.system.energy)  # so that all samples of one set agree
+        return Verdict(x, 0.0 if is_zero else self.energy, nullity=nullity)
 
     def _is_steady(self, places: list[Doubles]) -> bool:
         """The root is simple after all, only very soft, if det J keeps its value wherever the root could be."""
@@ -168,10 +174,7 @@ class SingularJudge:
         hessian, nearby = (
             self._slopes(x + size * self.lengths * self.directions[0])[1] / self.unit for size in (0, 1e-3)
         )
-        sizes, level = np.maximum(np.abs(hessian), np.abs(nearby) * singular), self.lengths * self.unit
-        for _ in range(40):  # Ruiz's equilibration, the same on both sides, keeps the index
-            peaks = (sizes * level).max(axis=1) * level
-            level = level / np.sqrt(np.where(peaks > 0, peaks, 1.0))
+        level = equilibrated(np.maximum(np.abs(hessian), np.abs(nearby) * singular), self.lengths * self.unit)
         places = [x, *(x + 4 * error * self.around[::3] if singular else ())]
         values, *others = (
             np.linalg.eigvalsh(self._slopes(each)[1] / self.unit * level * level[:, None]) for each in places
@@ -205,15 +208,17 @@ class SingularJudge:
         well_posed = is_well_posed(refiner)
         if not self._is_continuous(x, f) or self._is_flat(x, f, _FAR):
             return None
-        directions = list(self._soft_directions(x, jacobian))
+        directions, nullity = self._soft_directions(x, jacobian)
         for direction in directions:
             far = self._root_across(x, direction, _FAR)
             if far is not None and self._root_across(x, direction, _FAR / 3) is not None:
-                return None if self._is_flat(far, f, _FAR / 4) else self._continuum(x, f, self.energy)
+                if self._is_flat(far, f, _FAR / 4):
+                    return None
+                return self._continuum(x, min(nullity, self._soft_directions(far, self._slopes(far)[1])[1]))
         ends = []
         for direction in directions:
             if (end := self._end_of_patch(x, direction)) is None:
-                return self._continuum(x, f, self.energy)
+                return self._continuum(x, nullity)
             ends.append(end)
         error = np.ptp([x, *ends], axis=0) + 4 * EPSILON * (np.abs(x) + ZERO_SIZE * self.lengths)
         singular = not (well_posed and np.any(ends[0] != ends[1]) and self._is_steady([x, *ends]))

@@ -58,7 +58,8 @@ def test_formulas_with_a_singular_root_and_a_kink():
 
 def test_precision_rises_where_terms_cancel():
     text = 'equations = ["(1e40 + x)^2 - 1e80 - 2e40*x = 2"]\n[variables]\nx = [0, 3]'
-    proof = prove(enclosure_of(problem_from(text)._model.identity), np.array([2**0.5]), np.ones(1), False, False, 1e-6)
+    model = problem_from(text)._model
+    proof = prove(enclosure_of(model.identity), np.array([2**0.5]), model.space, False, 1e-6)
     assert proof.distance < 1e-15 and proof.radius < 1e-50
 
 

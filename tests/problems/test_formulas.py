@@ -61,12 +61,18 @@ def test_no_name_is_taken(name):
         ("x + 1e999999999", "beyond the range"),
         pytest.param("(" * 5000 + "x" + ")" * 5000, "nested more than", id="deep"),
         pytest.param("x" + " + x" * 60_000, "longer than", id="long"),
-        pytest.param("*".join(f"(x + {k})" for k in range(2000)), "derivatives would have more", id="swelling"),
     ],
 )
 def test_bad_formula_is_refused_with_its_place(formula, message):
     with pytest.raises(InputError, match=message):
         evaluated(formula)
+
+
+def test_derivatives_that_would_swell_are_refused():
+    names = [f"x{k}" for k in range(500)]
+    text = f'potential = "exp({" * ".join(f"sin({name})" for name in names)})"\n[variables]\n'
+    with pytest.raises(InputError, match="derivatives would have more"):
+        problem_from(text + "".join(f"{name} = [0, 1]\n" for name in names))
 
 
 @given(st.text("x1.e+-*/^()=, sinπ−²_'", max_size=25))

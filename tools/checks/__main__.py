@@ -4,13 +4,14 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from checks import kills, landscapes, pathsample, slurm
+from checks import equations, kills, landscapes, pathsample, slurm
 from checks.verify import is_sound, verify
 
 LANDSCAPES = ("lattices", "small-clusters", "large-clusters", "network", "systems", "early-stops")
+EQUATIONS = ("hard-inputs", "interval-suite")
 
 parser = argparse.ArgumentParser(prog="tools/check", description=__doc__)
-parser.add_argument("what", choices=[*LANDSCAPES, "pathsample", "kills", "slurm", "verify"])
+parser.add_argument("what", choices=[*LANDSCAPES, *EQUATIONS, "pathsample", "kills", "slurm", "verify"])
 parser.add_argument("paths", nargs="*", type=Path, help="the folder of reference data or, for verify, result files")
 parser.add_argument("--work", type=Path, help="keep the result files here")
 parser.add_argument("--seeds", type=int, default=5)
@@ -23,8 +24,8 @@ if not arguments.paths and arguments.what not in ("kills", "slurm"):
 with tempfile.TemporaryDirectory() as scratch:
     work = (arguments.work or Path(scratch)).resolve()
     work.mkdir(parents=True, exist_ok=True)
-    if arguments.what in LANDSCAPES:
-        check = getattr(landscapes, arguments.what.replace("-", "_"))
+    if arguments.what in LANDSCAPES + EQUATIONS:
+        check = getattr(landscapes if arguments.what in LANDSCAPES else equations, arguments.what.replace("-", "_"))
         outcomes = check(arguments.paths[0], work, arguments.seeds, arguments.seconds)
     elif arguments.what == "verify":
         outcomes = ((is_sound(each), str(each)) for each in map(verify, arguments.paths))

@@ -12,18 +12,18 @@ import nh_mpi
 from checks.verify import is_sound, path_ends, verify
 
 
-def _table(path: Path) -> list[dict[str, str]]:
+def read_table(path: Path) -> list[dict[str, str]]:
     with open(path) as stream:
         return list(csv.DictReader(stream, delimiter="\t"))
 
 
-def _search(work: Path, *words: object) -> tuple[dict, Path]:
+def search(work: Path, *words: object) -> tuple[dict, Path]:
     out = work / (re.sub(r"[^\w.]+", "-", " ".join(Path(str(word)).name for word in words)) + ".h5")
     out.unlink(missing_ok=True)
     return summary_of(2, *words, "--out", out), out
 
 
-def _line(summary: dict) -> str:
+def line_of(summary: dict) -> str:
     return (
         "{problem}: {distinct:,} distinct, total {total}, index sum {index_sum}, {stop_reason} after "
         "{search_seconds:.1f} s"
@@ -31,36 +31,36 @@ def _line(summary: dict) -> str:
 
 
 def lattices(reference: Path, work: Path, seeds: int, seconds: float) -> Iterator[tuple[bool, str]]:
-    for row in _table(reference / "phi4/counts.tsv"):
+    for row in read_table(reference / "phi4/counts.tsv"):
         bound = "growing" in row["status"]
         for seed in range(1, 2 if bound else 1 + seeds):
-            summary, out = _search(
+            summary, out = search(
                 work, "phi4", f"N={row['N']}", f"J={row['J']}", "--seed", seed, "--wall-time", seconds
             )
             findings = verify(out)
             finished = bound or (summary["index_sum"] == 1 and summary["stop_reason"] == "saturated")
             yield (
                 summary["total"] >= int(row["total"]) and finished and is_sound(findings),
-                f"{_line(summary)}; reference {row['total']}; {findings}",
+                f"{line_of(summary)}; reference {row['total']}; {findings}",
             )
 
 
 def small_clusters(reference: Path, work: Path, seeds: int, seconds: float) -> Iterator[tuple[bool, str]]:
-    for row in _table(reference / "lj/counts.tsv"):
-        summary, out = _search(work, "lj", f"N={row['N']}", "--seed", 1, "--wall-time", seconds)
+    for row in read_table(reference / "lj/counts.tsv"):
+        summary, out = search(work, "lj", f"N={row['N']}", "--seed", 1, "--wall-time", seconds)
         findings, low = verify(out), [int(each) for each in row["by_index"].split()[:2]]
         good = summary["distinct"] >= int(row["distinct"]) and summary["by_index"][:2] == low and is_sound(findings)
-        yield good, f"{_line(summary)}; {summary['by_index']}; reference {row['distinct']}; {findings}"
+        yield good, f"{line_of(summary)}; {summary['by_index']}; reference {row['distinct']}; {findings}"
 
 
 def large_clusters(reference: Path, work: Path, seeds: int, seconds: float) -> Iterator[tuple[bool, str]]:
     minima = re.findall(r"(\d+)\s*\nenergy=(\S+)", (reference / "lj/global-minima.xyz").read_text())
     for atoms, energy in ((int(a), float(e)) for a, e in minima if 9 <= int(a) <= 14):
-        summary, out = _search(work, "lj", f"N={atoms}", "--seed", 1, "--wall-time", seconds)
+        summary, out = search(work, "lj", f"N={atoms}", "--seed", 1, "--wall-time", seconds)
         findings = verify(out)
         yield (
             abs(summary["lowest_energy"] - energy) < 1e-6 and is_sound(findings),
-            f"{_line(summary)}; {summary['by_index'][:2]}; lowest {summary['lowest_energy']:.6f}; {findings}",
+            f"{line_of(summary)}; {summary['by_index'][:2]}; lowest {summary['lowest_energy']:.6f}; {findings}",
         )
 
 
@@ -80,9 +80,9 @@ def _matches(result: nh_mpi.Result, index: int, table: np.ndarray) -> np.ndarray
 
 
 def network(reference: Path, work: Path, seeds: int, seconds: float) -> Iterator[tuple[bool, str]]:
-    summary, out = _search(work, "lj", "N=13", "--index", "0..1", "--seed", 1, "--wall-time", seconds)
+    summary, out = search(work, "lj", "N=13", "--index", "0..1", "--seed", 1, "--wall-time", seconds)
     findings = verify(out)
-    yield is_sound(findings), f"{_line(summary)}; {summary['by_index']}; {findings}"
+    yield is_sound(findings), f"{line_of(summary)}; {summary['by_index']}; {findings}"
     facts, result = summary_of(2, "connect", out), nh_mpi.load(out)
     theirs = [np.loadtxt(reference / "lj13-network" / name) for name in ("min.data", "ts.data")]
     minima, saddles = (_matches(result, index, table) for index, table in enumerate(theirs))
@@ -102,11 +102,11 @@ def network(reference: Path, work: Path, seeds: int, seconds: float) -> Iterator
 
 
 def systems(reference: Path, work: Path, seeds: int, seconds: float) -> Iterator[tuple[bool, str]]:
-    for row in _table(reference / "phcpack/real-roots.tsv"):
-        summary, out = _search(work, reference / "phcpack" / f"{row['name']}.phc", "--seed", 1, "--wall-time", seconds)
+    for row in read_table(reference / "phcpack/real-roots.tsv"):
+        summary, out = search(work, reference / "phcpack" / f"{row['name']}.phc", "--seed", 1, "--wall-time", seconds)
         proved = summary_of(1, "certify", out)["certified"]
         good = summary["distinct"] == proved >= int(row["real"]) and summary["stop_reason"] == "saturated"
-        yield good, f"{_line(summary)}; reference {row['real']}; certified {proved}"
+        yield good, f"{line_of(summary)}; reference {row['real']}; certified {proved}"
 
 
 def early_stops(reference: Path, work: Path, seeds: int, seconds: float) -> Iterator[tuple[bool, str]]:
