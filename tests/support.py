@@ -12,6 +12,7 @@ import nh_mpi
 from nh_mpi.cli.main import main
 
 JOBS = Path(__file__).parents[1] / "jobs"
+RELEASED = Path(__file__).parent / "storage" / "released"
 FOREVER = ("--starts", 10**12)
 
 

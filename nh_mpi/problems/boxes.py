@@ -115,11 +115,8 @@ def check_symmetries(model: Model, extra_points: int) -> None:
     for i in space.periodic:
         maps[f"the period of {model.names[i]}"] = functools.partial(np.add, space.periods * np.eye(space.n)[i])
 
-    def observe(x: Doubles) -> Doubles:
-        return np.atleast_1d(evaluator.values(x)[0 if model.potential else 1])
-
     for what, move in maps.items():
-        pairs = np.array([(observe(x), observe(move(x))) for x in points])
+        pairs = np.array([(evaluator.primitive(x), evaluator.primitive(move(x))) for x in points])
         if not _is_kept(pairs[:, 0], pairs[:, 1], model.potential):
             raise InputError(f"{what} does not hold: it changes the {'potential' if model.potential else 'equations'}")
 

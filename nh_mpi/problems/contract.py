@@ -73,7 +73,8 @@ class Model:
     first_rows: tuple[int, ...] | None = None  # for a sparse Hessian, the row of each column's first entry
     index_sum: int | None = None  # of (-1)^index over all points, where it is known
     exact_slopes: bool = True  # False for finite differences
-    guess_sizes: Callable[[], Doubles] | None = None  # of the variables, from the formulas alone
+    # Equations log(positive terms / negative terms) = 0, which have the same roots. It gives None for long formulas.
+    new_ratios: Callable[[], Routine | None] | None = None
 
     @property
     def claimed_symmetry(self) -> bool:
@@ -107,6 +108,10 @@ class Evaluator:
     def values(self, x: Doubles) -> tuple[float, Doubles]:
         """The energy and F."""
         return self._run(x, zeros(0), VALUES)
+
+    def primitive(self, x: Doubles) -> Doubles:
+        """What the user wrote: the energy alone, or else F."""
+        return np.atleast_1d(self.values(x)[0 if self.potential else 1])
 
     def slopes(self, x: Doubles, want: int = EXACT_SLOPES) -> tuple[Doubles, Doubles]:
         """F and its Jacobian."""

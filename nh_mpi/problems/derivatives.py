@@ -19,6 +19,7 @@ MAX_STEPS = 400_000
 MAX_NUMBER_BITS = 4096
 MAX_EXPONENT = 10_000
 _MOST_VISITS = 5 * MAX_STEPS  # a derivative may cross many steps and add none
+_MOST_TERMS = 1000
 _MODERATE = 1e150  # a product's numbers are combined only within this factor of 1, so that none overflows early
 
 _DEFINITIONS = {
@@ -236,14 +237,35 @@ class _Recorder:
         return slopes
 
 
-def differentiate(trees: list[Tree], names: list[str], potential: bool) -> Tape:
-    """`trees` holds the equations, or the one potential."""
+def _log_ratio(recorder: _Recorder, value: int) -> int:
+    """The logarithm of a sum's positive terms over its negative ones. Anything but a sum stays as it is."""
+    terms, rest = list[int](), [(value, 0)]
+    while rest and len(terms) < _MOST_TERMS:
+        place, negated = rest.pop()
+        operation, *arguments = recorder.steps[place]
+        if operation in ("add", "negate"):
+            rest += [(each, negated ^ (operation == "negate")) for each in arguments]
+        else:
+            terms.append(recorder.step("negate", place) if negated else place)
+    if rest or len(terms) < 2:
+        return value
+    above, below = ([recorder.step(side, each, recorder.zero) for each in terms] for side in ("max", "min"))
+    parts = recorder.sum(*above), recorder.step("negate", recorder.sum(*below))
+    if any(part in recorder.constants for part in parts):
+        return value
+    return recorder.step("log", recorder.product(parts[0], recorder.step("inverse", parts[1])))
+
+
+def differentiate(trees: list[Tree], names: list[str], potential: bool, ratios: bool = False) -> Tape:
+    """`trees` holds the equations, or the one potential. With `ratios`, each equation gives way to its `_log_ratio`."""
     recorder, places = _Recorder(len(names)), {name: k for k, name in enumerate(names)}
     values = [recorder.record(tree, places) for tree in trees]
     energy = values[0] if potential else recorder.zero
     if potential:
         gradient = recorder.gradient(energy, 0, forgiving=False)
         values = [gradient.get(k, recorder.zero) for k in range(len(names))]
+    if ratios:
+        values, energy, potential = [_log_ratio(recorder, each) for each in values], recorder.zero, False
     value_steps = len(recorder.steps)
     slopes = [
         (row, column, slope)

@@ -43,11 +43,11 @@ def _cached(content: Any, suffix: str, make: Callable[[], bytes]) -> bytes:
     return data
 
 
-def tape_of(trees: list[Tree], names: list[str], potential: bool) -> Tape:
+def tape_of(trees: list[Tree], names: list[str], potential: bool, ratios: bool = False) -> Tape:
     def make() -> bytes:
-        return json.dumps(differentiate(trees, names, potential)).encode()
+        return json.dumps(differentiate(trees, names, potential, ratios)).encode()
 
-    return Tape(*json.loads(_cached([trees, names, potential], ".tape", make)))
+    return Tape(*json.loads(_cached([trees, names, potential, ratios], ".tape", make)))
 
 
 def _emit_step(builder: Any, x: Any, done: list[Any], operation: str, *arguments: Any) -> Any:

@@ -19,15 +19,16 @@ from nh_mpi.problems.machine_code import compile_tape, tape_of
 from nh_mpi.problems.pairs import pair_model
 from nh_mpi.problems.space import Space
 
+_LONGEST_WITH_RATIOS = 1000  # steps; a second compilation of more would be felt
+
 
 def formula_model(trees: list[Tree], names: list[str], space: Space, potential: bool, **fields: Any) -> Model:
     """Parameters must have been put into the trees."""
     tape = functools.cache(lambda: tape_of(trees, names, potential))
 
-    def guess_sizes() -> Doubles:
-        from nh_mpi.problems.balance import balanced_sizes  # rarely needed, and SciPy loads slowly
-
-        return balanced_sizes(tape())
+    def new_ratios() -> Routine | None:
+        short = len(tape().steps) <= _LONGEST_WITH_RATIOS
+        return compile_tape(tape_of(trees, names, potential, ratios=True)) if short else None
 
     return Model(
         identity={"potential" if potential else "equations": trees, "variables": names} | box_identity(space),
@@ -35,7 +36,7 @@ def formula_model(trees: list[Tree], names: list[str], space: Space, potential: 
         new_routine=lambda _: dataclasses.replace(compile_tape(tape()), new_bounds=lambda: tape_bounds(tape())),
         potential=potential,
         names=tuple(names),
-        guess_sizes=guess_sizes,
+        new_ratios=new_ratios,
         **fields,
     )
 

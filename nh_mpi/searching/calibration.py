@@ -15,15 +15,15 @@ from nh_mpi.problems.boxes import sample_points
 from nh_mpi.problems.contract import SLOPES, Evaluator, Model
 from nh_mpi.problems.geometry import new_geometry
 from nh_mpi.problems.space import Space, power_of_two
+from nh_mpi.searching.knees import knee_sizes
 from nh_mpi.searching.sizes import draw_decades
 from nh_mpi.tracing.frames import from_frame, new_frame
 from nh_mpi.tracing.refining import find_noise, is_simple, new_refiner, refine
-from nh_mpi.tracing.singular import is_swallowed
+from nh_mpi.tracing.singular import is_swallowed, ordinary_sizes
 
 # The trials end after so many Newton steps, or calls of a Python function, or roots that have a size.
 _MOST_STEPS, _MOST_CALLS, _MOST_ROOTS = 20_000, 3000, 5
 _TOLERATED = 200.0  # a scale within this factor of the roots' size is left alone
-_UNITS_RANGE = 1e12  # scales; a range this wide is more likely in other units than a stand-in for infinity
 
 
 def _is_vague(space: Space) -> np.ndarray:
@@ -43,7 +43,8 @@ def _trial_roots(model: Model) -> Iterator[tuple[Doubles, bool]]:
     frame, x = new_frame(dataclasses.replace(model, weights=space.scale), routine, records), refiner.x
     wide = dataclasses.replace(space, scale=tuple(space.spans))
     plain = np.stack([sample_points(each, 4) for each in (space, wide)], axis=1).reshape(-1, n) / space.scale
-    at_origin = np.abs(Evaluator(model).values(np.clip(0.0, space.lower, space.upper))[1])
+    evaluator = Evaluator(model)
+    usual = ordinary_sizes(lambda x: evaluator.values(x)[1], *map(np.array, (space.lower, space.upper, space.scale)))
     for start in itertools.count():
         if refiner.iterations * max(1, n * n / 100) >= _MOST_STEPS or routine.calls >= _MOST_CALLS:
             return
@@ -57,7 +58,7 @@ def _trial_roots(model: Model) -> Iterator[tuple[Doubles, bool]]:
         routine.check()
         if found and np.all((records.lower <= x[:n]) & (x[:n] <= records.upper)):
             simple = is_simple(refiner)
-            if simple or not is_swallowed(refiner.noise[:n], at_origin):
+            if simple or not is_swallowed(refiner.noise[:n], usual):
                 yield np.where(np.abs(x[:n]) > simple * refiner.error[:n], np.abs(x[:n]), np.nan), simple
 
 
@@ -78,22 +79,22 @@ def _is_tolerated(sizes: Doubles, scale: Doubles | float) -> np.ndarray:
 
 
 def _scales(model: Model) -> Doubles:
-    """From roots. Where the first trials meet none, the next start from the sizes that balance the formulas."""
+    """From the knees of F, unless the roots that a few trials meet have other sizes."""
     space = model.space
     scale, vague, most = np.array(space.scale), _is_vague(space), np.subtract(space.upper, space.lower) / 8
     if not vague.any():
         return scale
-    roots, simple = _root_sizes(model, vague)
-    guess = np.where(space.spans > _UNITS_RANGE * scale, space.spans, scale)
-    if model.guess_sizes and not (simple and np.all(np.any(roots > 0, axis=0) | ~vague)):
-        guess = np.minimum(model.guess_sizes(), most)
-    guess = np.where(vague & ~_is_tolerated(guess, scale), guess, scale)
-    if not simple and np.any(guess != scale):
-        roots = max(_root_sizes(_rescaled(model, guess), vague), (roots, simple), key=lambda each: each[1])[0]
+    guess = np.minimum(knee_sizes(model, vague), most)
+    guess = np.where(_is_tolerated(guess, scale), scale, guess)
+    roots, simple = _root_sizes(_rescaled(model, guess), vague)
+    if not simple and model.exact_slopes and np.any(guess != scale):  # differences need a fitting scale
+        roots = max((roots, simple), _root_sizes(model, vague), key=lambda each: each[1])[0]
     for i in np.flatnonzero(vague):
         sizes = np.sort(roots[roots[:, i] > 0, i])
         if i in space.periodic or not len(sizes):
             scale[i] = space.spans[i] if i in space.periodic else guess[i]
+        elif _is_tolerated(sizes, guess[i]).any():
+            scale[i] = guess[i]
         elif not _is_tolerated(sizes, scale[i]).any():
             scale[i] = min(sizes[len(sizes) // 2], most[i])
     return scale

@@ -119,7 +119,7 @@ class Director:
         self.quietness = quietness(history, self.evidence, self.model.space.n)
         # Every worker must have had the latest points as parents, however much effort many workers have piled up.
         self._saturated = self.quietness >= 1 and self._quiet_reports >= 6 * self.workers
-        stuck = self.evidence.sum_is_off and self.quietness > 0.02
+        stuck = (self.evidence.sum_is_off or self.model.space.relative) and self.quietness > 0.02
         self._scheduler.learn(counts.rewards, self._seconds, history.effort.seconds, stuck)
         self._scheduler.store(history)
         for move in np.flatnonzero(self._seconds):

@@ -50,10 +50,11 @@ class History:
             self.recent_rewards, self.recent_seconds = {}, {}
 
     def note_continuum(self, x: list[float], energy: float | None, nullity: int, hits: int) -> bool:
-        """Keeps one sample for each energy, which is constant on such a set, or else for each nullity."""
+        """Keeps one sample for each energy, which is constant on such a set, or else the one of least nullity."""
         for known in self.continua:
-            if known["nullity"] == nullity if energy is None else math.isclose(known["energy"], energy, rel_tol=1e-8):
+            if energy is None or math.isclose(known["energy"], energy, rel_tol=1e-8):
                 known["hits"] += hits
+                known |= {"x": x, "nullity": nullity} if nullity < known["nullity"] else {}
                 return False
         if len(self.continua) == MOST_CONTINUA:
             return False

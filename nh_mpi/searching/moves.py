@@ -3,7 +3,7 @@
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.chance import Chance, add_noise, below, log_uniform
 from nh_mpi.compiled.kernels import inlined, kernel
-from nh_mpi.compiled.structs import Struct
+from nh_mpi.compiled.structs import Struct, struct_at
 from nh_mpi.compiled.vectors import combine, copy, fill, normalise
 from nh_mpi.problems.contract import VALUES, Model
 from nh_mpi.problems.symmetry import keep_symmetry, transform
@@ -18,10 +18,11 @@ from nh_mpi.searching.sampling import (
     shake,
     symmetric_point,
 )
-from nh_mpi.searching.sizes import choose_frame, draw_decades, resize, zoom
+from nh_mpi.searching.sizes import choose_frame, draw_decades, draw_logarithms, resize, zoom
 from nh_mpi.tracing.frames import to_frame
+from nh_mpi.tracing.logarithmic import approach_in_logarithms
 from nh_mpi.tracing.roots import Polisher, descend
-from nh_mpi.tracing.system import evaluate, hold, weigh_equations
+from nh_mpi.tracing.system import System, evaluate, hold, weigh_equations
 
 NAMES = (
     "curve_random",  # from a random start, as in the paper
@@ -32,6 +33,7 @@ NAMES = (
     "newton_pattern",  # from a start whose variables are alike: equal, of one sign, or on a smooth arc
     "newton_decades",  # from a start whose variables have any sizes, by steps that can cross decades
     "curve_decades",
+    "newton_logarithmic",  # in the logarithms of the variables and of the equations' terms
     "curve_through",  # through a known point, with a random d
     "curve_local",  # ... with d on a few variables or pairs of atoms
     "curve_stiff",  # ... setting out in such a direction, not in the softest response to it
@@ -53,6 +55,7 @@ NAMES = (
     NEWTON_PATTERN,
     NEWTON_DECADES,
     CURVE_DECADES,
+    NEWTON_LOGARITHMIC,
     CURVE_THROUGH,
     CURVE_LOCAL,
     CURVE_STIFF,
@@ -69,6 +72,8 @@ MOVES = len(NAMES)
 FIRST_WITH_PARENT = CURVE_THROUGH
 
 NOTHING, CURVE_FROM_START, CURVE_FROM_ROOT, NEWTON, ROAM = range(5)
+_LOGARITHMIC_TRIES = 8  # most end at once, on signs that allow no root
+_system_at = struct_at(System)
 
 
 def usable_moves(model: Model, strategy: str, symmetry: bool, least_index: int) -> list[int]:
@@ -81,6 +86,8 @@ def usable_moves(model: Model, strategy: str, symmetry: bool, least_index: int) 
         unfit |= {DESCENT_RANDOM, DESCENT_NEAR}
     if not space.relative:
         unfit |= {NEWTON_PATTERN, NEWTON_DECADES, CURVE_DECADES, ZOOM}
+    if space.n == 1 or not (model.new_ratios and model.new_ratios()):
+        unfit.add(NEWTON_LOGARITHMIC)
     if space.n == 1:
         unfit.add(NEWTON_PATTERN)
     if space.atoms:
@@ -93,6 +100,7 @@ def usable_moves(model: Model, strategy: str, symmetry: bool, least_index: int) 
 class Mover(Struct):
     chance: Chance
     polisher: Polisher  # its x receives the start
+    ratios: int  # the address of a `System` of the model's `new_ratios`
     d: Doubles  # receives the direction of a curve through a root
     parents: int  # the address of their records
     words: int  # in a record
@@ -213,10 +221,23 @@ def _sized_start(mover: Mover, move: int) -> int:
 
 
 @kernel
+def _logarithmic_start(mover: Mover) -> int:
+    polisher, known = mover.polisher, parent_at(mover, below(mover.chance, mover.parent_count)).x
+    for _ in range(_LOGARITHMIC_TRIES):
+        draw_logarithms(polisher.system.frame, mover.chance, polisher.x, known, mover.parent_count > 0)
+        polisher.iterations += 1
+        if approach_in_logarithms(_system_at(mover.ratios), polisher.x):
+            return ROAM
+    return NOTHING
+
+
+@kernel
 def draw_start(mover: Mover, move: int) -> int:
     """Puts a start in `polisher.x`, and returns the method for it."""
     frame = mover.polisher.system.frame
     mover.parent = _choose_parent(mover, move) if move >= FIRST_WITH_PARENT else -1
+    if move == NEWTON_LOGARITHMIC:
+        return _logarithmic_start(mover)
     if move == NEWTON_DECADES or move == CURVE_DECADES or move == ZOOM:
         return _sized_start(mover, move)
     if frame.records.relative:

@@ -10,18 +10,21 @@ from nh_mpi.searching.moves import MOVES, NAMES
 
 EVEN_SHARE = 0.3  # of the time is split evenly, so that no move starves
 MEMORY = 0.1  # yields fade over this share of the effort so far
+# Of the even share. This move reaches roots that no known one leads to, and no yield can show that beforehand.
+_PORTIONS = {"newton_logarithmic": 4.0}
 
 
 class Scheduler:
     def __init__(self, moves: list[int], history: History) -> None:
-        self._even = np.bincount(moves, minlength=MOVES) / len(moves)
+        portions = np.array([_PORTIONS.get(name, 1.0) * (move in moves) for move, name in enumerate(NAMES)])
+        self._even = portions / portions.sum()
         self._rewards = np.array([history.recent_rewards.get(name, 0.0) for name in NAMES])
         self._seconds = np.array([history.recent_seconds.get(name, 0.0) for name in NAMES])
         self.shares = self._even
         self.learn(np.zeros(MOVES), np.zeros(MOVES), history.effort.seconds, stuck=False)
 
     def learn(self, rewards: Doubles, seconds: Doubles, effort: float, stuck: bool) -> None:
-        """When `stuck`, points are known to be missing that the favoured moves do not find."""
+        """When `stuck`, the favoured moves have long found nothing, though points may be missing."""
         kept = math.exp(-seconds.sum() / (0.01 + MEMORY * effort))
         self._rewards, self._seconds = kept * self._rewards + rewards, kept * self._seconds + seconds
         total_rewards, total_seconds = self._rewards.sum(), self._seconds.sum()

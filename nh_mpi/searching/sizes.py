@@ -100,3 +100,17 @@ def zoom(frame: Frame, chance: Chance, y: Doubles, known: Doubles) -> None:
         depth = 12.0 if known[i] != 0.0 else 12.0 + 0.3 * _MOST_DECADES * closeness
         set_axis(frame, i, known[i], _size_of(records, known, i) * 10.0 ** (-depth * closeness))
         y[i] = bell(chance)
+
+
+@kernel
+def draw_logarithms(frame: Frame, chance: Chance, x: Doubles, known: Doubles, is_known: bool) -> None:
+    """In the coordinates of the records: a few decades below the ends of the ranges, or about a known point's sizes."""
+    records, depth, from_ends = frame.records, 2.0 + 2.5 * uniform(chance), below(chance, 3) > 0
+    for i in range(records.n):
+        low, high = records.lower[i], records.upper[i]
+        sign = 1.0 if low >= 0.0 or (high > 0.0 and below(chance, 2)) else -1.0
+        top, usual = high if sign > 0.0 else -low, abs(known[i]) if is_known and known[i] != 0.0 else 1.0
+        if not (from_ends and top < _WIDE * max(usual, 1.0)):
+            top = min(top, usual * 10.0 ** (0.5 * depth))
+        x[i] = min(max(sign * top * 10.0 ** (-depth * uniform(chance)), low), high)
+        set_axis(frame, i, 0.0, 1.0)

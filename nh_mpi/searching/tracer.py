@@ -1,5 +1,6 @@
 """The worker's side of a search: turns orders into reports."""
 
+import dataclasses
 import time
 from collections import deque
 
@@ -20,6 +21,7 @@ from nh_mpi.searching.sieve import Sieve
 from nh_mpi.tracing import endings
 from nh_mpi.tracing.crossings import MOST_GUESSES
 from nh_mpi.tracing.curve import new_curve
+from nh_mpi.tracing.frames import new_frame
 from nh_mpi.tracing.system import CURVE_GROWTH, new_system
 
 IMAGE_CHECKS = 2000
@@ -44,6 +46,10 @@ class Tracer:
             seconds=np.zeros(MOVES),
             endings=np.zeros(max(endings.NAMES) + 1, np.int64),
         )
+        if model.new_ratios and adaptive and model.space.n > 1 and (ratios := model.new_ratios()):
+            plain = dataclasses.replace(model, potential=False, weights=(1.0,) * model.space.n)
+            self._ratios = ratios, new_system(plain, ratios, new_frame(plain, ratios, sieve.geometry), CURVE_GROWTH)
+            self.explorer.mover.ratios = self._ratios[1].address
         self._stock: deque[tuple[int, int]] = deque()
         self._unanswered: deque[Ints] = deque()  # own rows of the records in each report; emptied when forgotten
         self._parents: list[np.ndarray] = []

@@ -4,6 +4,8 @@ Around it lies a patch in which F cannot be told from zero. If a walk along the 
 the point is one root and the patch is its error. If the walk goes on and on, it is a continuum.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from nh_mpi.compiled.arrays import Doubles
@@ -20,11 +22,19 @@ _WALK = 8.0  # a patch is walked for so many times its widest jump; only a close
 # Singular values, in equations and variables of unit size. Where a continuum crosses itself or has an embedded root,
 # the Jacobian just beside it is small all over, and its null direction may point anywhere.
 _NULL, _SOFT = 1e-5, 1e-2
-_SWALLOWED = 1e-6  # far out, huge terms cancel; a noise this large beside F at the origin says nothing of roots
+_WIDEST_UNDERFLOW = 1e-5  # a wider patch in which F has underflowed is a tail, as of exp(-1/x), and no multiple root
+_SWALLOWED = 1e-6  # far out, huge terms cancel; a noise this large beside an ordinary F says nothing of roots
 
 
-def is_swallowed(noise: Doubles, at_origin: Doubles) -> bool:
-    return bool(np.any((noise > _SWALLOWED * at_origin) & (at_origin > 0)))
+def ordinary_sizes(values: Callable[[Doubles], Doubles], lower: Doubles, upper: Doubles, scale: Doubles) -> Doubles:
+    """Of each equation: at the origin or, if it has none there, one scale away."""
+    places = (np.clip(shift * scale * np.linspace(0.7, 1.3, len(scale)), lower, upper) for shift in (0.0, 1.0, -1.0))
+    at_origin, *beside = (np.nan_to_num(np.abs(values(each)), posinf=0.0) for each in places)
+    return np.where(at_origin > 0, at_origin, np.maximum(*beside))
+
+
+def is_swallowed(noise: Doubles, ordinary: Doubles) -> bool:
+    return bool(np.any((noise > _SWALLOWED * ordinary) & (ordinary > 0)))
 
 
 class SingularJudge:
@@ -77,7 +87,7 @@ class SingularJudge:
         if not flat.any():
             return False
         places = [size * each for size in (0.0, 1e-6, 1e-3, 0.03, 1.0) for each in self.lengths * self.around[2:4]]
-        places += list(x + 0.5 * self.lengths * self.around)
+        places += [*(x + 0.5 * self.lengths * self.around), *(x + self.refiner.span[: self.n] * self.around[::3])]
         return bool(np.any(np.abs([self._values(each) for each in places])[:, flat] > 1e4 * self.noise[flat]))
 
     def _is_continuous(self, x: Doubles, f: Doubles) -> bool:
@@ -155,8 +165,7 @@ class SingularJudge:
 
     def _continuum(self, x: Doubles, nullity: int) -> Verdict | None:
         geometry = self.system.geometry
-        at_origin = np.abs(self._values(np.clip(0.0, geometry.lower, geometry.upper)))
-        if is_swallowed(self.noise, at_origin):
+        if is_swallowed(self.noise, ordinary_sizes(self._values, geometry.lower, geometry.upper, np.ones(self.n))):
             return None
         self._values(x + _FAR * self.lengths * self.directions[0])
         is_zero = abs(self.energy) < 1e-9 * abs(self.system.energy)  # so that all samples of one set agree
@@ -221,6 +230,8 @@ class SingularJudge:
                 return self._continuum(x, nullity)
             ends.append(end)
         error = np.ptp([x, *ends], axis=0) + 4 * EPSILON * (np.abs(x) + ZERO_SIZE * self.lengths)
+        if np.any(self.noise < 1e3 * UNDERFLOW) and np.any(error > _WIDEST_UNDERFLOW * self.lengths):
+            return None
         singular = not (well_posed and np.any(ends[0] != ends[1]) and self._is_steady([x, *ends]))
         middle = (ends[0] + ends[1]) / 2
         for better in (np.where(np.abs(x) <= 2 * error, 0.0, x), middle):

@@ -1,9 +1,10 @@
 import json
+import shutil
 
 import h5py
 import numpy as np
 import pytest
-from support import call, problem_from, solve, solve_to
+from support import RELEASED, call, problem_from, solve, solve_to
 
 import nh_mpi
 from nh_mpi.analysis.enclosures import enclosure_of
@@ -70,3 +71,50 @@ def test_python_function_gets_only_its_residuals_checked():
         file["points/x"][1, 0] += 1e-3
     assert reasons("f.h5") == {"no_function": [0, 1]}
     assert reasons("f.h5", problem=problem) == {"small_residual": [0], "large_residual": [1]}
+
+
+def plant(text, x):
+    """A result whose one row is x."""
+    solve('equations = ["x - 1"]\n[variables]\nx = [-4, 4]', starts=20, out="plain.h5")
+    solve(f'equations = ["{text}"]\n[variables]\nx = [-4, 4]', starts=1, out="f.h5")
+    with h5py.File("plain.h5") as plain, h5py.File("f.h5", "r+") as file:
+        del file["points"]
+        plain.copy("points", file)
+        file["points/x"][0] = x
+
+
+@pytest.mark.parametrize(
+    ("text", "x", "reason"),
+    [
+        ("x + 1e-12*sign(x)", 0.0, "not_proved"),
+        ("x + abs(x)/2", 0.0, "not_proved"),
+        ("max(x, 2*x)", 0.0, "not_proved"),
+        ("x + 1e-12*atan2(x, -1)", 0.0, "not_proved"),
+        ("x + x^2.5", 0.0, "not_proved"),
+        ("sqrt(x)^2 + 1", -1.0, "not_proved"),
+        ("x - 2 + 0*asin(x)", 2.0, "not_proved"),
+        ("(x - 1)^2/(x - 1)", 1.0, "not_proved"),
+        ("x - 1e-13", 3e-13, "no_root"),
+    ],
+)
+def test_no_proof_across_a_jump_a_kink_a_cut_or_an_edge(text, x, reason):
+    plant(text, x)
+    assert reasons("f.h5") == {reason: [0]}
+
+
+def test_roots_on_both_sides_of_a_jump_get_boxes_that_keep_clear_of_it():
+    result = solve_to(2, 'equations = ["x - 1e-11*sign(x)"]\n[variables]\nx = [-1, 1]', out="f.h5")
+    facts = nh_mpi.certify("f.h5")
+    assert (sorted(result.x[:, 0]), facts["certified"]) == ([-1e-11, 1e-11], 2)
+    assert facts["smallest_radius"] < 1e-12
+
+
+@pytest.mark.parametrize("cut_short", [False, True])
+def test_certificates_of_release_0_1_are_checked_afresh(cut_short):
+    shutil.copy(RELEASED / "false-certificate.h5", "f.h5")
+    assert nh_mpi.load("f.h5").certified.all() and "run certify again" in call("show", "f.h5")[1]
+    if cut_short:
+        with h5py.File("f.h5", "r+") as file:
+            file["certificates/verdict"][np.argmax(file["points/x"][:, 0])] = 0
+    assert reasons("f.h5") == {"not_proved": [np.argmin(nh_mpi.load("f.h5").x[:, 0])]}
+    assert "run certify again" not in call("show", "f.h5")[1]

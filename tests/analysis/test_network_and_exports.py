@@ -1,4 +1,5 @@
 import csv
+import itertools
 from pathlib import Path
 
 import ase.io
@@ -108,3 +109,32 @@ def test_refusals_leave_the_result_alone(stock, words, message):
     status, _, err = call(*words.split())
     assert status == 2 and message in err
     assert Path("phi4.h5").read_bytes() == before and len(list(Path().iterdir())) == 1
+
+
+def test_few_roots_are_listed_by_name_and_exported_with_every_digit():
+    names = [f"c_{k}" for k in range(12)]
+    equations = ["c_0^2 = 2e-60", *(f"3*{b} = 1e5*{a}" for a, b in itertools.pairwise(names))]
+    text = f"equations = {equations}\n[variables]\n" + "".join(f"{name} = [-inf, inf]\n" for name in names)
+    result = solve_to(2, text, out="f.h5")
+    lines = [line.split() for line in str(result).splitlines()]
+    assert ["c_0", "-1.4142135624e-30", "1.4142135624e-30"] in lines and ["root", "1", "root", "2"] in lines
+    nh_mpi.export("f.h5", "f.csv")
+    assert np.array_equal(np.loadtxt("f.csv", delimiter=",", skiprows=1)[:, -12:], result.x)
+
+
+def test_copies_that_differ_only_in_a_tiny_coordinate_are_all_exported():
+    text = 'equations = ["x^2 = 1e-50", "y^2 = 1"]\n[variables]\nx = [-2, 2]\ny = [-2, 2]\n[symmetry]\n'
+    solve_to(1, text + 'maps = [{x = "-x"}, {y = "-y"}]', out="f.h5")
+    nh_mpi.export("f.h5", "f.npz", copies=True)
+    np.testing.assert_allclose(
+        sorted(np.load("f.npz")["x"].tolist()), list(itertools.product([-1e-25, 1e-25], [-1, 1]))
+    )
+
+
+def test_cluster_in_metres_and_joules_keeps_every_digit():
+    pair = 'pair = "6.6e-21*((3.4e-10/r)^12 - (3.4e-10/r)^6)"\n[parameters]\nN = 4'
+    result = solve_to(1, pair, index=0, out="f.h5")
+    nh_mpi.export("f.h5", "f.xyz")
+    nh_mpi.export("f.h5", "database")
+    assert np.array_equal(np.loadtxt("f.xyz", skiprows=2, usecols=(1, 2, 3)).ravel(), result.x[0])
+    assert np.loadtxt("database/min.data")[0] == result.energy[0] == pytest.approx(-6 * 1.65e-21, rel=1e-12, abs=0)

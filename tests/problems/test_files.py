@@ -113,3 +113,8 @@ def test_example_robot_arm():
 def test_example_morse_cluster():
     result = solve(nh_mpi.Problem.from_file(JOBS / "morse-cluster.toml"), index=0)
     assert (len(result), round(result.energy.min(), 5)) == (2, -12.48781)
+
+
+def test_phcpack_with_subscripts_and_complex_coefficients_that_are_real():
+    result = solve("2\n(1.0+0.0*i)*x[1]^2 + (-4.0E+00 - 0.0E+00*I);\n(2 + i*0)*x[ 2 ] - x[1];")
+    assert (result.summary["variables"], sorted(result.x.tolist())) == (["x[1]", "x[2]"], [[-2, -1], [2, 1]])

@@ -10,7 +10,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from support import FOREVER, call, launch, solve
+from support import FOREVER, RELEASED, call, launch, solve
 
 import nh_mpi
 from nh_mpi import InputError
@@ -81,7 +81,7 @@ def test_file_of_another_problem_is_refused_and_left(stock, words):
 
 def test_file_of_format_1_opens_whole_and_resumes():
     """format-1.h5 was written by release 0.1.0, and must never be made again."""
-    shutil.copy(Path(__file__).with_name("format-1.h5"), "old.h5")
+    shutil.copy(RELEASED / "format-1.h5", "old.h5")
     old = nh_mpi.load("old.h5")
     assert (old.copies.sum(), old.certified.sum(), len(old.edges), old.summary["starts"]) == (171, 9, 1, 2000)
     resumed = solve(nh_mpi.phi4(3, 0.5), out="old.h5", starts=2500)

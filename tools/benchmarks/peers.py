@@ -1,4 +1,4 @@
-"""Side by side with SciPy, pele and PHCpack, on one core. Our times are of the search alone, warm."""
+"""Side by side with SciPy, pele and PHCpack, on one core. Our kernels are compiled beforehand."""
 
 import json
 import shutil
@@ -10,7 +10,7 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
-from launching import ROOT
+from launching import ROOT, summary_of
 from scipy.optimize import root
 
 import nh_mpi
@@ -118,15 +118,17 @@ def _phc_seconds(text: str, seed: int) -> float:
 def phcpack(folder: Path, seeds: range) -> None:
     if not shutil.which("phc"):
         raise SystemExit("this comparison needs phc: apt-get install phcpack")
-    print("| system | real roots | `phc -b` | our search | with set-up | sooner |")
+    print("| system | real roots | `phc -b` | the last root comes | saturated, as a whole process | sooner |")
     for name in SYSTEMS:
         path = folder / f"{name}.phc"
-        problem = nh_mpi.Problem.from_file(path)
-        roots, times = len(nh_mpi.search(problem, seed=0, progress=False)), []
+        problem, times = nh_mpi.Problem.from_file(path), []
+        roots = len(nh_mpi.search(problem, seed=0, progress=False))
         for seed in seeds:
-            theirs, began = _phc_seconds(path.read_text(errors="replace"), seed), time.perf_counter()
-            times.append((theirs, _seconds_to(problem, roots, seed, 30), time.perf_counter() - began))
-        theirs, search, call = np.median(times, axis=0)
-        print(
-            f"| {name} | {roots} | {theirs:.1f} s | {search:.3f} s | {call:.3f} s | {theirs / call:.0f}× |", flush=True
-        )
+            theirs = _phc_seconds(path.read_text(errors="replace"), seed)
+            began = time.perf_counter()
+            with tempfile.TemporaryDirectory() as scratch:
+                found = summary_of(1, path, "--seed", seed, "--out", Path(scratch, "roots.h5"))["distinct"]
+            waited = time.perf_counter() - began if found == roots else np.inf
+            times.append((theirs, _seconds_to(problem, roots, seed, 30), waited))
+        theirs, last, ours = np.median(times, axis=0)
+        print(f"| {name} | {roots} | {theirs:.1f} s | {last:.3f} s | {ours:.1f} s | {theirs / ours:.1f}× |", flush=True)
