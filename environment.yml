@@ -8,7 +8,8 @@ dependencies:
   - mpi4py>=4.1
   - numpy>=2.0
   - scipy
-  - numba>=0.62
+  - numba>=0.62,<0.69
+  - llvmlite>=0.45,<0.51
   - h5py
   - pip
   - pip:

@@ -1,5 +1,6 @@
 """The public functions. Each is the counterpart of a command."""
 
+import dataclasses
 import os
 import time
 from collections.abc import Sequence
@@ -8,17 +9,18 @@ from typing import Any
 import numpy as np
 
 from nh_mpi.errors import InputError
+from nh_mpi.models.contract import Model
 from nh_mpi.options import Options
-from nh_mpi.parallel.search_run import hire_tracer, lead_search
-from nh_mpi.parallel.team import Team, collective
+from nh_mpi.parallel.pool import WorkerPool, collective
 from nh_mpi.parallel.world import find_world
 from nh_mpi.problem import Problem
-from nh_mpi.problems.contract import Model
 from nh_mpi.progress import Progress
 from nh_mpi.result import Result
-from nh_mpi.storage.holdings import Holdings
+from nh_mpi.searching.run import lead_search, search_worker
+from nh_mpi.storage.store import Store
 from nh_mpi.storage.summary import summarise
 
+_OPTIONS = {each.name for each in dataclasses.fields(Options)}
 _Path = str | os.PathLike[str]
 _Index = int | tuple[int, int] | str | None
 
@@ -37,15 +39,15 @@ def _optional_model(problem: Problem | None) -> Model | None:
     return None if problem is None else _model(problem)
 
 
-def _as_result(holdings: Holdings) -> Result:
-    subject, count, out = holdings.subject, len(holdings.census), holdings.options["out"]
+def _as_result(store: Store) -> Result:
+    subject, count, out = store.subject, len(store.catalogue), store.options["out"]
     columns = {name: np.empty(subject.shape(name, count), kind) for name, kind in subject.columns.items()}
     row = 0
-    for block in holdings.blocks(0, count):
+    for block in store.blocks(0, count):
         for name, column in columns.items():
             column[row : row + len(block["x"])] = block[name]
         row += len(block["x"])
-    return Result(columns, holdings.tables, summarise(holdings) | ({"file": out} if out else {}))
+    return Result(columns, store.tables, summarise(store) | ({"file": out} if out else {}))
 
 
 def search(
@@ -69,26 +71,15 @@ def search(
     Without `out`, nothing is written. Times are seconds or text such as "10m"; `index` is K or (A, B), ends included.
     Under mpiexec every rank of `comm` (by default, all) must call this, and each gets the result.
     """
+    given = {name: value for name, value in locals().items() if name in _OPTIONS and value is not None}
     began, model = time.monotonic(), _model(problem)
-    given = {
-        "out": out,
-        "strategy": strategy,
-        "no_symmetry": no_symmetry,
-        "index": index,
-        "starts": starts,
-        "stop_at": stop_at,
-        "wall_time": wall_time,
-        "checkpoint_every": checkpoint_every,
-        "max_memory": max_memory,
-        "seed": seed,
-    }
 
-    def lead(team: Team) -> Result:
-        options = Options.read(getattr(problem, "_options", {}) | {k: v for k, v in given.items() if v is not None})
+    def lead(pool: WorkerPool) -> Result:
+        options = Options.read(getattr(problem, "_options", {}) | given)
         with Progress(progress) as display:
-            return lead_search(team, model, options, began, display, _as_result)
+            return lead_search(pool, model, options, began, display, _as_result)
 
-    return collective(find_world() if comm is None else comm, lead, lambda briefing: hire_tracer(model, briefing))
+    return collective(find_world() if comm is None else comm, lead, lambda briefing: search_worker(model, briefing))
 
 
 def merge(paths: Sequence[_Path], out: _Path, *, progress: bool = True) -> dict[str, Any]:
@@ -111,8 +102,8 @@ def certify(
 
     A Python function or calculator allows no proof; give it as `problem` to have the residuals checked again.
     """
-    from nh_mpi.analysis.certifying import Certification
-    from nh_mpi.analysis.row_work import work_on_rows
+    from nh_mpi.parallel.rows import work_on_rows
+    from nh_mpi.proof.certifying import Certification
 
     return work_on_rows(Certification, path, _optional_model(problem), {"wall_time": wall_time}, comm, progress)
 
@@ -130,8 +121,8 @@ def connect(
 
     `problem` is needed only for a result of a Python function or calculator.
     """
-    from nh_mpi.analysis.connecting import Connection
-    from nh_mpi.analysis.row_work import work_on_rows
+    from nh_mpi.network.connecting import Connection
+    from nh_mpi.parallel.rows import work_on_rows
 
     options = {"wall_time": wall_time, "checkpoint_every": checkpoint_every}
     return work_on_rows(Connection, path, _optional_model(problem), options, comm, progress)
@@ -149,7 +140,7 @@ def export(
     progress: bool = True,
 ) -> int:
     """Writes "csv", "npz", "xyz" or "pathsample", by default after the ending of `out`. Returns the count."""
-    from nh_mpi.analysis.exporting import export_file
+    from nh_mpi.output.exporting import export_file
 
     with Progress(progress) as display:
         return export_file(path, out, format, index, energy, copies, _optional_model(problem), display)
@@ -164,7 +155,7 @@ def plot(
     progress: bool = True,
 ) -> Any:
     """Draws "overview", "disconnectivity", "contours" or "gallery". Saves it if `out` is given; returns the figure."""
-    from nh_mpi.analysis.plotting import plot_file
+    from nh_mpi.output.plotting import plot_file
 
     with Progress(progress) as display:
         return plot_file(path, out, kind, _optional_model(problem), display)

@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nh_mpi.errors import InputError
-from nh_mpi.problems.parameters import real, refuse_unknown, shortened, whole
+from nh_mpi.text import shortened
+from nh_mpi.values import real, refuse_unknown, whole
 
 STRATEGIES = ("auto", "random", "newton")
 ANY_INDEX = 1_000_000

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from nh_mpi.problems import builtin, loading
-from nh_mpi.problems.calculators import atoms_model
-from nh_mpi.problems.contract import Model
-from nh_mpi.problems.functions import function_model
+from nh_mpi.inputs import loading
+from nh_mpi.models import builtin
+from nh_mpi.models.contract import Model
+from nh_mpi.models.from_calculators import atoms_model
+from nh_mpi.models.from_functions import function_model
 
 _Function = Callable[[np.ndarray], Any]
 _Bounds = Sequence[tuple[float | None, float | None]]

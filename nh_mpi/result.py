@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from nh_mpi.errors import InputError
-from nh_mpi.report import describe
+from nh_mpi.output.report import describe
 from nh_mpi.storage.layout import CERTIFIED, EDGES, VERDICTS, Columns
-from nh_mpi.storage.snapshot import Snapshot
+from nh_mpi.storage.reader import ResultReader
 
 
 class Result:
@@ -57,7 +57,5 @@ class Result:
 
 def load(path: str | os.PathLike[str]) -> Result:
     """Reads a result file: the last checkpoint, if a run is still writing it."""
-    with Snapshot(path) as snapshot:
-        return Result(
-            {name: snapshot.column(name) for name in snapshot.subject.columns}, snapshot.tables(), snapshot.summary
-        )
+    with ResultReader(path) as reader:
+        return Result({name: reader.column(name) for name in reader.subject.columns}, reader.tables(), reader.summary)

@@ -8,7 +8,10 @@ import sys
 import time
 from pathlib import Path
 
+import numpy as np
+
 import nh_mpi
+from nh_mpi.catalogue.catalogue import Catalogue
 from nh_mpi.cli.main import main
 
 JOBS = Path(__file__).parents[1] / "jobs"
@@ -84,3 +87,11 @@ def solve(problem, **options):
 def solve_to(count, problem, **options):
     """Until there are so many points. `auto` depends on timing, so no fixed effort is sure to find a rare one."""
     return solve(problem, stop_at=count, starts=10**12, wall_time=100, **options)
+
+
+def rows_of(space, points):
+    catalogue = Catalogue(space, True, False)
+    records = np.zeros(len(points), catalogue.points.dtype)
+    records["x"] = points
+    catalogue.points.set_keys(records)
+    return catalogue.absorb(records).tolist()

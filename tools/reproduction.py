@@ -9,9 +9,10 @@ from statistics import median
 import numpy as np
 
 import nh_mpi
-from nh_mpi.analysis.figures import ACCENT, INK, new_figure, save_figure
-from nh_mpi.analysis.single_curve import CurveTracer, save_curve
 from nh_mpi.options import duration
+from nh_mpi.output.curves import save_curve
+from nh_mpi.output.figures import ACCENT, INK, new_figure, save_figure
+from nh_mpi.searching.one_curve import SingleCurve
 
 # (N, J): the paper's points from one start
 ONE_START = {
@@ -92,10 +93,10 @@ def _newton_raphson_succeeds(x: float, y: float) -> bool:
 
 
 def griewank_osborne(folder: Path, seconds: float) -> list[str]:
-    tracer, starts, reached = CurveTracer(nh_mpi.griewank_osborne()._model), [], []
+    tracer, starts, reached = SingleCurve(nh_mpi.griewank_osborne()._model), [], []
     deadline = time.monotonic() + seconds
     for start in np.random.default_rng(1).uniform(-2, 2, (2000, 2)):
-        tracer.sieve.memory.clear()  # so that each curve has to converge by itself
+        tracer.root_filter.table.clear()  # so that each curve has to converge by itself
         starts.append(start)
         reached.append(any(np.hypot(*each["x"]) <= 1e-12 for each in tracer.trace(start)["crossings"]))
         if time.monotonic() > deadline:
@@ -129,7 +130,7 @@ def griewank_osborne(folder: Path, seconds: float) -> list[str]:
 
 def one_curve(folder: Path) -> None:
     """The first seed whose curve has enough crossings to look at."""
-    tracer = CurveTracer(nh_mpi.phi4(6, 0.9)._model)
+    tracer = SingleCurve(nh_mpi.phi4(6, 0.9)._model)
     curves = (tracer.trace(tracer.random_start(seed)) for seed in itertools.count())
     save_curve(next(curve for curve in curves if len(curve["crossings"]) >= 100), folder / "curve.png")
 

@@ -15,13 +15,14 @@ import nh_mpi
 from nh_mpi.cli.arguments import COMMANDS
 from nh_mpi.errors import InputError
 from nh_mpi.options import Options
+from nh_mpi.output.report import describe
 from nh_mpi.parallel import signals
-from nh_mpi.problems.parameters import refuse_unknown
 from nh_mpi.progress import Progress
-from nh_mpi.report import counted, describe
+from nh_mpi.text import counted
+from nh_mpi.values import refuse_unknown
 
 if TYPE_CHECKING:
-    from nh_mpi.problems.contract import Model
+    from nh_mpi.models.contract import Model
 
 DEFAULT_FILE = "nh_mpi.toml"
 
@@ -31,7 +32,7 @@ def _output(arguments: Namespace, facts: dict[str, Any], as_text: Callable[[dict
 
 
 def _problem(words: list[str]) -> tuple["Model", dict[str, Any]]:
-    from nh_mpi.problems.loading import resolve
+    from nh_mpi.inputs.loading import resolve
 
     names, parameters = [], {}
     for word in words:
@@ -55,13 +56,13 @@ def _problem(words: list[str]) -> tuple["Model", dict[str, Any]]:
 
 
 def run(arguments: Namespace, comm: Any) -> str:
-    from nh_mpi.parallel.search_run import hire_tracer, lead_search
-    from nh_mpi.parallel.team import Team, collective
+    from nh_mpi.parallel.pool import WorkerPool, collective
+    from nh_mpi.searching.run import lead_search, search_worker
     from nh_mpi.storage.summary import summarise
 
     problem = functools.cache(lambda: _problem(arguments.words))
 
-    def lead(team: Team) -> str:
+    def lead(pool: WorkerPool) -> str:
         given = {
             each.name: value
             for each in dataclasses.fields(Options)
@@ -77,21 +78,22 @@ def run(arguments: Namespace, comm: Any) -> str:
         if options.out is None:
             options = dataclasses.replace(options, out=model.stem + "-no-symmetry" * options.no_symmetry + ".h5")
         with Progress(True) as progress:
-            summary = lead_search(team, model, options, arguments.began, progress, summarise)
+            summary = lead_search(pool, model, options, arguments.began, progress, summarise)
         return _output(arguments, summary | {"file": options.out})
 
-    return collective(comm, lead, lambda briefing: hire_tracer(problem()[0], briefing))
+    return collective(comm, lead, lambda briefing: search_worker(problem()[0], briefing))
 
 
 def show(arguments: Namespace, _: Any) -> str:
-    from nh_mpi.storage.snapshot import Snapshot
+    from nh_mpi.storage.reader import ResultReader
 
-    with Snapshot(arguments.file) as snapshot:
-        return _output(arguments, snapshot.summary)
+    with ResultReader(arguments.file) as reader:
+        return _output(arguments, reader.summary)
 
 
 def trace(arguments: Namespace, _: Any) -> str:
-    from nh_mpi.analysis.single_curve import describe_curve, save_curve, trace_curve
+    from nh_mpi.output.curves import describe_curve, save_curve
+    from nh_mpi.searching.one_curve import trace_curve
 
     curve = trace_curve(_problem(arguments.words)[0], arguments.start, arguments.seed, arguments.max_steps)
     if arguments.out:
@@ -104,7 +106,7 @@ def merge(arguments: Namespace, _: Any) -> str:
 
 
 def certify(arguments: Namespace, comm: Any) -> str:
-    from nh_mpi.analysis.certifying import describe_certification
+    from nh_mpi.proof.certifying import describe_certification
 
     return _output(
         arguments, nh_mpi.certify(arguments.file, wall_time=arguments.wall_time, comm=comm), describe_certification
@@ -112,7 +114,7 @@ def certify(arguments: Namespace, comm: Any) -> str:
 
 
 def connect(arguments: Namespace, comm: Any) -> str:
-    from nh_mpi.analysis.connecting import describe_connection
+    from nh_mpi.network.connecting import describe_connection
 
     facts = nh_mpi.connect(
         arguments.file, wall_time=arguments.wall_time, checkpoint_every=arguments.checkpoint_every, comm=comm

@@ -9,6 +9,7 @@ import contextlib
 import fcntl
 import functools
 import hashlib
+import logging
 import os
 import re
 import shutil
@@ -16,6 +17,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import llvmlite.binding as llvm
 import numba
@@ -71,10 +73,21 @@ def numba_cache_for(module: str) -> Iterator[None]:
         numba.config.CACHE_DIR = previous
 
 
+def is_cached(function: Any) -> bool:
+    return any(module_folder(function.__module__).glob(f"*/*.{function.__name__}-*.nbc"))
+
+
+@functools.cache
+def _announce() -> None:
+    logging.getLogger("nh_mpi").info("compiling kernels for this CPU: once only, in under a minute")
+
+
 @contextlib.contextmanager
-def compile_lock() -> Iterator[None]:
+def one_compiler(function: Any) -> Iterator[None]:
     """Lets one process compile while others wait. Without working locks each compiles for itself."""
-    with open(cache_root() / "compile.lock", "a") as handle:
-        with contextlib.suppress(OSError):
-            fcntl.flock(handle, fcntl.LOCK_EX)
+    with contextlib.ExitStack() as stack:
+        if not is_cached(function):
+            _announce()
+            with contextlib.suppress(OSError):
+                fcntl.flock(stack.enter_context(open(cache_root() / "compile.lock", "a")), fcntl.LOCK_EX)
         yield

@@ -5,10 +5,9 @@ allocate, and it runs without the interpreter's lock. Kernels call each other by
 way copies each callee into every caller and optimises it again, which triples the time to compile.
 """
 
-import contextlib
 import ctypes
 import inspect
-import logging
+import threading
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -18,52 +17,38 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, event
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import CPUDispatcher, cpu_target
-from numba.core.typing.templates import AbstractTemplate, infer_global
-from numba.extending import intrinsic, lower_builtin
+from numba.extending import intrinsic, is_jitted, lower_builtin, type_callable
 
-from nh_mpi.compiled.cache import compile_lock, module_folder, numba_cache_for
-from nh_mpi.compiled.structs import NUMBA_TYPES, PointerType, StructType
+from nh_mpi.compiled.cache import is_cached, numba_cache_for, one_compiler
+from nh_mpi.compiled.structs import NUMBA_TYPES, PointerType, StructType, call_symbol, field_address
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS = {"_nrt": False, "error_model": "numpy"}
 _C_TYPES = {types.float64: ctypes.c_double, types.int64: ctypes.c_int64, types.boolean: ctypes.c_uint8}
-
-
-class _CompileWatch(event.Listener):
-    """numba runs a compiler pass only when its cache has missed. Says so once, and then holds the lock."""
-
-    announced = False
-
-    def __init__(self) -> None:
-        self.held: contextlib.ExitStack | None = None
-
-    def on_start(self, happening: Any) -> None:
-        if not _CompileWatch.announced:
-            _CompileWatch.announced = True
-            logging.getLogger("nh_mpi").info("compiling kernels for this CPU: once only, in under a minute")
-        if self.held is None:
-            self.held = contextlib.ExitStack()
-            self.held.enter_context(compile_lock())
-
-    def on_end(self, happening: Any) -> None:
-        pass
+_PREPARING = threading.RLock()  # numba's cache folder is the whole process's
 
 
 def _argument_types(function: Callable[..., Any]) -> tuple[Any, ...]:
     return tuple(NUMBA_TYPES[each.annotation] for each in inspect.signature(function).parameters.values())
 
 
-def _prepare_callees(function: Any) -> None:
+def _prepare_callees(function: Any, compiling: bool) -> None:
+    """A short function is needed only for `compiling`, and then only with the types of its annotations."""
     for name in function.__code__.co_names:
         callee = function.__globals__.get(name)
-        if isinstance(callee, _Kernel) and callee.function is not function:
+        if type(callee) is _Kernel and callee.function is not function:
             callee.prepare()
-        elif isinstance(callee, _Inlined):
-            _prepare_callees(callee.py_func)
+        elif is_jitted(callee) and not callee.signatures:
+            _prepare_callees(callee.py_func, compiling)
+            if compiling:
+                callee.compile(_argument_types(callee.py_func))
+                callee.disable_compile()
+
+
+def _call_at(context: Any, builder: Any, address: Any, returned: Any, args: Any) -> Any:
+    shape = ir.FunctionType(context.get_value_type(returned), [each.type for each in args])
+    return builder.call(builder.inttoptr(address, shape.as_pointer()), args)
 
 
 def _as_native(kind: Any, value: Any) -> Any:
@@ -82,26 +67,29 @@ class _Kernel:
         self.symbol = f"{function.__module__}.{function.__name__}"
         self.signature = signature = NUMBA_TYPES[function.__annotations__["return"]](*_argument_types(function))
         self.code: Any = None
-        typing = type("Typing", (AbstractTemplate,), {"key": self, "generic": lambda *_: signature})
-        infer_global(self, types.Function(typing))
+
+        def typer(*_: Any) -> Any:
+            return signature
+
+        typer.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
+        type_callable(self)(lambda _: typer)
         lower_builtin(self, *signature.args)(self._emit_call)
 
     def _emit_call(self, context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        shape = ir.FunctionType(context.get_value_type(signature.return_type), [each.type for each in args])
-        return builder.call(cgutils.get_or_insert_function(builder.module, shape, self.symbol), args)
+        return call_symbol(builder, self.symbol, context.get_value_type(signature.return_type), args)
 
-    @global_compiler_lock  # the cache folder and the listener are the whole process's
     def prepare(self) -> None:
-        if self.code is not None:
-            return
-        _prepare_callees(self.function)
-        watch = _CompileWatch()
-        try:
-            with numba_cache_for(self.function.__module__), event.install_listener("numba:run_pass", watch):
+        with _PREPARING:
+            if self.code is None:
+                self._load()
+
+    def _load(self) -> None:
+        _prepare_callees(self.function, compiling=False)
+        with one_compiler(self.function):
+            if not is_cached(self.function):
+                _prepare_callees(self.function, compiling=True)
+            with numba_cache_for(self.function.__module__):
                 code = numba.cfunc(self.signature, cache=True, **_OPTIONS)(self.function)
-        finally:
-            if watch.held:
-                watch.held.close()
         llvm.add_symbol(self.symbol, code.address)
         kinds = (_C_TYPES.get(kind, ctypes.c_void_p) for kind in (self.signature.return_type, *self.signature.args))
         self._from_python = ctypes.CFUNCTYPE(*kinds)(code.address)  # type: ignore[arg-type]
@@ -114,13 +102,35 @@ class _Kernel:
         return bool(result & 1) if self.signature.return_type is types.boolean else result
 
 
-class _Inlined(CPUDispatcher):
-    def __init__(self, function: Callable[..., Any]) -> None:
-        bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-        super().__init__(function, targetoptions={"nopython": True, "forceinline": True, **bare, **_OPTIONS})
+class _Method(_Kernel):
+    def __init__(self, function: Callable[..., Any], table: str, slot: int) -> None:
+        super().__init__(function)
+        self.table, self.slot = table, slot
 
-    def get_call_template(self, args: Any, keywords: Any) -> Any:
-        return super().get_call_template(_argument_types(self.py_func), {})
+    def _emit_call(self, context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        table = builder.load(field_address(context, builder, signature.args[0], args[0], self.table))
+        address = builder.load(builder.gep(table, [ir.IntType(64)(self.slot)]))
+        return _call_at(context, builder, address, signature.return_type, args)
+
+
+class Interface:
+    """Functions that kernels call through a table of addresses, which is a field of their first argument."""
+
+    def __init__(self, table: str) -> None:
+        self._table, self._methods, self._defaults = table, list[_Method](), dict[str, Any]()
+
+    def method(self, function: Function) -> Function:
+        self._methods.append(_Method(function, self._table, len(self._methods)))
+        return cast(Function, self._methods[-1])
+
+    def default(self, function: Function) -> Function:
+        """A method whose body serves where a module has no kernel of its name."""
+        return self._defaults.setdefault(function.__name__, self.method(function))
+
+    def bind(self, struct: Any, *modules: Any) -> None:
+        offered = self._defaults | {name: each for module in modules for name, each in vars(module).items()}
+        kernels = [offered.get(method.__name__) for method in self._methods]
+        setattr(struct, self._table, np.array([entry_point(each) if each else 0 for each in kernels], np.int64))
 
 
 def kernel(function: Function) -> Function:
@@ -130,25 +140,14 @@ def kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """A short function for kernels only, merged into each caller."""
-    return cast(Function, _Inlined(function))
+    bare = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(Function, numba.njit(forceinline=True, **bare, **_OPTIONS)(function))
 
 
 def prepare(*kernels: Any) -> None:
     """Compiles or loads kernels now, so that their first call is quick."""
     for each in kernels:
         each.prepare()
-
-
-@global_compiler_lock
-def warm_up() -> None:
-    """Does numba's own start-up, which a rank would otherwise begin only when the master has finished with it."""
-    cpu_target.target_context.refresh()
-
-
-def is_cached(compiled: Any) -> bool:
-    """Whether this kernel, and so every kernel that it calls, has been compiled before."""
-    function = compiled.function
-    return any(module_folder(function.__module__).glob(f"*/*.{function.__name__}-*.nbc"))
 
 
 def entry_point(compiled: Any) -> int:
@@ -164,8 +163,8 @@ def caller(result: Any, *parameters: Any) -> Any:
     @intrinsic
     def call(_: Any, address: Any, arguments: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            shape = ir.FunctionType(context.get_value_type(returned), [context.get_value_type(t) for t in taken])
-            return builder.call(builder.inttoptr(args[0], shape.as_pointer()), cgutils.unpack_tuple(builder, args[1]))
+            values = [builder.extract_value(args[1], k) for k in range(len(taken))]
+            return _call_at(context, builder, args[0], returned, values)
 
         return returned(types.int64, taken), emit
 
@@ -178,12 +177,9 @@ def clock(_: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         word, small, real = ir.IntType(64), ir.IntType(32), ir.DoubleType()
-        timespec = cgutils.alloca_once(builder, word, size=2)
-        shape = ir.FunctionType(small, [small, word.as_pointer()])
-        builder.call(
-            cgutils.get_or_insert_function(builder.module, shape, "clock_gettime"),
-            [small(time.CLOCK_MONOTONIC), timespec],
-        )
+        with builder.goto_entry_block():
+            timespec = builder.alloca(word, 2)
+        call_symbol(builder, "clock_gettime", small, [small(time.CLOCK_MONOTONIC), timespec])
         seconds, nanoseconds = (builder.sitofp(builder.load(builder.gep(timespec, [word(k)])), real) for k in (0, 1))
         return builder.fadd(seconds, builder.fmul(nanoseconds, real(1e-9)))
 

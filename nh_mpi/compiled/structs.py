@@ -4,19 +4,30 @@ A named tuple of arrays is copied word by word at every call, which costs more t
 A `Struct` travels as one address. Its fields are declared by annotation, and each takes eight bytes.
 """
 
+import inspect
 from typing import Annotated, Any, ClassVar, get_origin
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
-from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import intrinsic, models, register_model
+from numba.core.typing.templates import AttributeTemplate  # overload_attribute would compile a function for each field
+from numba.extending import (
+    infer_getattr,
+    intrinsic,
+    lower_getattr_generic,
+    lower_setattr_generic,
+    models,
+    register_model,
+)
 
 from nh_mpi.compiled.arrays import Doubles, Ints, Shorts, Trailing
 
-_WORD = ir.IntType(64)
+_WORD, _BYTES = ir.IntType(64), ir.IntType(8).as_pointer()
+
+
+def call_symbol(builder: Any, name: str, returned: Any, args: Any) -> Any:
+    shape = ir.FunctionType(returned, [each.type for each in args])
+    return builder.call(builder.module.globals.get(name) or ir.Function(builder.module, shape, name), args)
 
 
 class PointerType(types.CPointer):
@@ -38,6 +49,7 @@ NUMBA_TYPES: dict[Any, Any] = {
     bool: types.boolean,
     int: types.int64,
     float: types.float64,
+    tuple[float, float]: types.UniTuple(types.float64, 2),
     Doubles: PointerType(types.float64),
     Trailing: PointerType(types.float64),
     Ints: PointerType(types.int64),
@@ -69,12 +81,12 @@ class _Field:
 
 
 class Struct:
-    """Base class. Fields start at zero. Kernels may assign numbers; only Python may assign pointers."""
+    """Fields start at zero, and a subclass adds its own at the end. Only Python may assign pointers."""
 
     numba_type: ClassVar[StructType]
 
     def __init_subclass__(cls) -> None:
-        declared = cls.__annotations__
+        declared = {name: hint for base in cls.__mro__[-3::-1] for name, hint in inspect.get_annotations(base).items()}
         fields = {name: NUMBA_TYPES[hint] for name, hint in declared.items()}
         trailing = next((name for name, hint in declared.items() if get_origin(hint) is Annotated), None)
         cls.numba_type = NUMBA_TYPES[cls] = StructType(cls.__name__, fields, trailing)
@@ -119,8 +131,8 @@ def copy_words(_: Any, count: Any, target: Any, source: Any) -> Any:
     """Copies `count` eight-byte words between two addresses."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        to, origin = (builder.inttoptr(address, cgutils.voidptr_t) for address in args[1:])
-        cgutils.raw_memcpy(builder, to, origin, args[0], 8)
+        to, origin = (builder.inttoptr(address, _BYTES) for address in args[1:])
+        call_symbol(builder, "memcpy", _BYTES, [to, origin, builder.mul(args[0], _WORD(8))])
         return context.get_dummy_value()
 
     return types.none(types.int64, types.int64, types.int64), emit
@@ -131,10 +143,8 @@ def prefetch(_: Any, pointer: Any) -> Any:
     """Starts to bring this address into the cache."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        small = ir.IntType(32)
-        shape = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, small, small, small])
-        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
-        builder.call(function, [builder.bitcast(args[0], cgutils.voidptr_t), small(0), small(3), small(1)])
+        how = map(ir.IntType(32), (0, 3, 1))  # to read, to keep, as data
+        call_symbol(builder, "llvm.prefetch.p0", ir.VoidType(), [builder.bitcast(args[0], _BYTES), *how])
         return context.get_dummy_value()
 
     return types.none(pointer), emit
@@ -148,7 +158,7 @@ class _FieldTyping(AttributeTemplate):
         return struct.fields.get(name)
 
 
-def _slot(context: Any, builder: Any, struct: StructType, value: Any, name: str) -> Any:
+def field_address(context: Any, builder: Any, struct: StructType, value: Any, name: str) -> Any:
     kind = struct.fields[name]
     slot = builder.gep(builder.bitcast(value, _WORD.as_pointer()), [_WORD(list(struct.fields).index(name))])
     return builder.bitcast(slot, (_WORD if kind == types.boolean else context.get_value_type(kind)).as_pointer())
@@ -156,7 +166,7 @@ def _slot(context: Any, builder: Any, struct: StructType, value: Any, name: str)
 
 @lower_getattr_generic(StructType)
 def _get_field(context: Any, builder: Any, struct: StructType, value: Any, name: str) -> Any:
-    slot, kind = _slot(context, builder, struct, value, name), struct.fields[name]
+    slot, kind = field_address(context, builder, struct, value, name), struct.fields[name]
     if name == struct.trailing:
         return builder.bitcast(slot, context.get_value_type(kind))
     word = builder.load(slot)
@@ -169,4 +179,4 @@ def _set_field(context: Any, builder: Any, signature: Any, args: Any, name: str)
     value = context.cast(builder, args[1], given, struct.fields[name])
     if struct.fields[name] == types.boolean:
         value = builder.zext(value, _WORD)
-    builder.store(value, _slot(context, builder, struct, args[0], name))
+    builder.store(value, field_address(context, builder, struct, args[0], name))

@@ -1,1 +1,1 @@
-"""Master, workers, their messages, deadlines and signals."""
+"""A master and workers for any job, with deadlines and signals. It knows nothing of searching."""

@@ -1,1 +1,1 @@
-"""Which start comes next, the catalogue of distinct points, and when to stop."""
+"""Moves, the worker's and the master's side, and one whole run."""

@@ -10,15 +10,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from nh_mpi.compiled.arrays import Doubles
-from nh_mpi.compiled.chance import Chance, reseed
-from nh_mpi.problems.boxes import sample_points
-from nh_mpi.problems.contract import SLOPES, Evaluator, Model
-from nh_mpi.problems.geometry import new_geometry
-from nh_mpi.problems.space import Space, power_of_two
+from nh_mpi.compiled.random import RandomStream, reseed
+from nh_mpi.compiled.routines import SLOPES
+from nh_mpi.models.checks import sample_points
+from nh_mpi.models.contract import Evaluator, Model
 from nh_mpi.searching.knees import knee_sizes
-from nh_mpi.searching.sizes import draw_decades
-from nh_mpi.tracing.frames import from_frame, new_frame
-from nh_mpi.tracing.refining import find_noise, is_simple, new_refiner, refine
+from nh_mpi.spaces.box.sizes import draw_decades
+from nh_mpi.spaces.frames import from_frame, new_frame
+from nh_mpi.spaces.space import Space, power_of_two
+from nh_mpi.tracing.relative_newton import find_noise, is_simple, new_relative_newton, refine
 from nh_mpi.tracing.singular import is_swallowed, ordinary_sizes
 
 # The trials end after so many Newton steps, or calls of a Python function, or roots that have a size.
@@ -37,29 +37,29 @@ def _rescaled(model: Model, scale: Doubles) -> Model:
 
 def _trial_roots(model: Model) -> Iterator[tuple[Doubles, bool]]:
     """The sizes of a root in units of the scale, with NaN for a zero, and whether it is simple."""
-    space, routine, chance = model.space, model.new_routine(model.space), Chance()
-    records, n = new_geometry(space, False), space.n
-    refiner = new_refiner(model, routine, records)
-    frame, x = new_frame(dataclasses.replace(model, weights=space.scale), routine, records), refiner.x
+    space, routine, random = model.space, model.new_routine(model.space), RandomStream()
+    records, n = space.geometry(False), space.n
+    newton = new_relative_newton(model, routine, records)
+    frame, x = new_frame(space, 1.0, routine.lengths, records), newton.x
     wide = dataclasses.replace(space, scale=tuple(space.spans))
     plain = np.stack([sample_points(each, 4) for each in (space, wide)], axis=1).reshape(-1, n) / space.scale
     evaluator = Evaluator(model)
     usual = ordinary_sizes(lambda x: evaluator.values(x)[1], *map(np.array, (space.lower, space.upper, space.scale)))
     for start in itertools.count():
-        if refiner.iterations * max(1, n * n / 100) >= _MOST_STEPS or routine.calls >= _MOST_CALLS:
+        if newton.iterations * max(1, n * n / 100) >= _MOST_STEPS or routine.calls >= _MOST_CALLS:
             return
         if start < len(plain):
             x[:n] = plain[start]
         else:
-            reseed(chance, 0, start)
-            draw_decades(frame, chance, x)
+            reseed(random, 0, start)
+            draw_decades(records, frame, random, x)
             from_frame(frame, x, x)
-        found = refine(refiner, 30, True) and refine(refiner, 8, False) and find_noise(refiner)
+        found = refine(newton, 30, True) and refine(newton, 8, False) and find_noise(newton)
         routine.check()
         if found and np.all((records.lower <= x[:n]) & (x[:n] <= records.upper)):
-            simple = is_simple(refiner)
-            if simple or not is_swallowed(refiner.noise[:n], usual):
-                yield np.where(np.abs(x[:n]) > simple * refiner.error[:n], np.abs(x[:n]), np.nan), simple
+            simple = is_simple(newton)
+            if simple or not is_swallowed(newton.noise[:n], usual):
+                yield np.where(np.abs(x[:n]) > simple * newton.error[:n], np.abs(x[:n]), np.nan), simple
 
 
 def _root_sizes(model: Model, vague: np.ndarray) -> tuple[Doubles, bool]:

@@ -1,31 +1,28 @@
-"""A worker's sieve. It recognises the roots that the worker has met before, and judges and keeps the others."""
+"""The compiled half of `RootFilter`: it recognises the roots that a worker has met, and judges and keeps the others."""
 
 import math
 
-import numpy as np
-
+from nh_mpi.catalogue.records import SINGULAR, SYMMETRIC, Point, point_at
+from nh_mpi.catalogue.unique_points import UniquePoints, append, find, row_at, set_keys, tolerance
 from nh_mpi.compiled.arrays import Ints
 from nh_mpi.compiled.kernels import caller, inlined, kernel
+from nh_mpi.compiled.routines import VALUES
 from nh_mpi.compiled.structs import Struct, address_of, copy_words
 from nh_mpi.compiled.vectors import copy_exactly, largest
-from nh_mpi.problems.contract import VALUES
-from nh_mpi.problems.geometry import DISSOCIATED, clamp, connected
-from nh_mpi.problems.rigid import centre
-from nh_mpi.problems.symmetry import same, stabiliser_order
-from nh_mpi.searching.catalogue import Table, append, find, row_at, set_keys, tolerance
-from nh_mpi.searching.points import SINGULAR, SYMMETRIC, Point, point_at
+from nh_mpi.spaces.geometry import admits, recentre, same, stabiliser_order
 from nh_mpi.tracing.roots import SOFT, Polisher, is_regular
 from nh_mpi.tracing.system import System, evaluate, index_is_sure
 
 REJECTED, KNOWN, NEW, DOUBTFUL = range(4)
 MOST_DOUBTS = 64
+NEARLY_INSIDE = 1e-2  # a rough point this far outside may still be a root on the edge
 
 
 class Collector(Struct):
-    table: Table
+    seen: UniquePoints
     polisher: Polisher
     collect: int  # the address of `collect_scaled` or `collect_relative`
-    refiner: int  # the address of the latter's `Refiner`
+    newton: int  # the address of the latter's `RelativeNewton`
     system: System  # in the coordinates of the records
     candidate: int  # the address of one record
     least_index: int
@@ -37,7 +34,7 @@ class Collector(Struct):
     # Rows with hits that the master has not heard of.
     touched: Ints
     touched_count: int
-    # Records for `doubts.Examiner`. SINGULAR marks those that are not known to be regular.
+    # Records for a classifier in Python. SINGULAR marks those that are not known to be regular.
     doubts: int
     doubt_count: int
 
@@ -48,7 +45,7 @@ _call_collect = caller(int, Collector, bool)
 @inlined
 def _hit(collector: Collector, row: int, stamp: int, move: int) -> None:
     """Counts a point once for each start, so that the counts tell how easy it is to find."""
-    point = row_at(collector.table, row)
+    point = row_at(collector.seen, row)
     if point.stamp != stamp:
         if point.hits == 0:
             collector.touched[collector.touched_count] = row
@@ -58,7 +55,7 @@ def _hit(collector: Collector, row: int, stamp: int, move: int) -> None:
 
 @kernel
 def recognise(collector: Collector, point: Point) -> bool:
-    row = find(collector.table, point)
+    row = find(collector.seen, point)
     if row >= 0:
         _hit(collector, row, point.stamp, point.move)
     return row >= 0
@@ -68,12 +65,10 @@ def recognise(collector: Collector, point: Point) -> bool:
 def keep(collector: Collector, address: int) -> int:
     """Takes in a record whose radius, index and flags are settled."""
     point, system = point_at(address), collector.system
-    geometry, x = collector.table.geometry, collector.polisher.step
+    geometry, x = collector.seen.geometry, collector.polisher.step
     if system.potential and not collector.least_index <= point.index <= collector.most_index:
         return REJECTED
-    if not geometry.relative and clamp(geometry, point.x) > 1e-12 + 2.0 * point.radius:
-        return REJECTED
-    if geometry.atoms and not connected(geometry, point.x, 1.6 if point.flags & SINGULAR else DISSOCIATED):
+    if not admits(geometry, point.x, point.flags & SINGULAR != 0, 1e-12 + 2.0 * point.radius):
         return REJECTED
     set_keys(geometry, point)
     if recognise(collector, point):
@@ -89,25 +84,20 @@ def keep(collector: Collector, address: int) -> int:
     point.copies = max(1, geometry.identified // order)
     point.flags |= SYMMETRIC if order > 1 else 0
     stamp, point.stamp, point.hits, point.link = point.stamp, -1, 0, -1
-    _hit(collector, append(collector.table, point), stamp, point.move)
+    _hit(collector, append(collector.seen, point), stamp, point.move)
     return NEW
 
 
 @kernel
 def is_parent(collector: Collector, point: Point) -> bool:
     """Finding the way back to where a start began says nothing about how rare that point is."""
-    if not collector.parent:
-        return False
-    parent, system = point_at(collector.parent), collector.polisher.system
-    geometry = collector.table.geometry
-    if not geometry.relative and abs(system.energy - parent.energy) > 1e-6 * (1.0 + abs(parent.energy)):
-        return False
-    return same(geometry, point.x, parent.x, tolerance(2.0 * parent.radius))
+    parent, geometry = point_at(collector.parent), collector.seen.geometry
+    return collector.parent != 0 and same(geometry, point.x, parent.x, tolerance(2.0 * parent.radius))
 
 
 @kernel
 def defer(collector: Collector, point: Point) -> int:
-    words = collector.table.words
+    words = collector.seen.words
     copy_words(words, collector.doubts + 8 * words * collector.doubt_count, address_of(point))
     collector.doubt_count += 1
     return DOUBTFUL
@@ -118,12 +108,12 @@ def collect_scaled(collector: Collector, roaming: bool) -> int:
     """Takes in the converged point in `polisher.x`, for a model whose scales are known."""
     polisher, point = collector.polisher, point_at(collector.candidate)
     system, geometry = polisher.system, polisher.system.geometry
-    if geometry.atoms:
-        centre(geometry.atoms, polisher.x, polisher.x)
+    recentre(geometry, polisher.x)
     copy_exactly(system.n, point.x, polisher.x)
-    if clamp(geometry, point.x) > 1e-2 or (geometry.atoms and not connected(geometry, point.x, DISSOCIATED)):
+    if not admits(geometry, point.x, False, NEARLY_INSIDE):
         return REJECTED
-    if is_parent(collector, point):
+    energy = point_at(collector.parent).energy if collector.parent else math.nan  # far cheaper to compare than x
+    if abs(system.energy - energy) <= 1e-6 * (1.0 + abs(energy)) and is_parent(collector, point):
         return KNOWN
     point.radius, point.flags, point.stamp, point.move = 0.0, 0, collector.stamp, collector.move
     set_keys(geometry, point)
@@ -152,11 +142,11 @@ def collect(collector: Collector, roaming: bool) -> int:
 @kernel
 def drain(collector: Collector, records: int, sent_rows: Ints, hits: Ints) -> int:
     """Empties `touched`: whole records where the master's row is not known, else (row, hits, move). Counts records."""
-    table, sent, counted = collector.table, 0, 0
+    seen, sent, counted = collector.seen, 0, 0
     for k in range(collector.touched_count):
-        point = row_at(table, collector.touched[k])
+        point = row_at(seen, collector.touched[k])
         if point.link < 0:
-            copy_words(table.words, records + 8 * table.words * sent, address_of(point))
+            copy_words(seen.words, records + 8 * seen.words * sent, address_of(point))
             sent_rows[sent] = collector.touched[k]
             sent += 1
         else:
@@ -168,22 +158,6 @@ def drain(collector: Collector, records: int, sent_rows: Ints, hits: Ints) -> in
 
 
 @kernel
-def learn_rows(table: Table, own: Ints, masters: Ints, count: int) -> None:
+def learn_rows(seen: UniquePoints, own: Ints, masters: Ints, count: int) -> None:
     for k in range(count):
-        row_at(table, own[k]).link = masters[k]
-
-
-def new_collector(
-    table: Table, polisher: Polisher, records: np.ndarray, indices: tuple[int, int], batch: int
-) -> Collector:
-    """`records` has room for one candidate and MOST_DOUBTS doubts; `batch` bounds the rows touched between drains."""
-    return Collector(
-        table=table,
-        polisher=polisher,
-        system=polisher.system,
-        candidate=records.ctypes.data,
-        doubts=records[1:].ctypes.data,
-        least_index=indices[0],
-        most_index=indices[1],
-        touched=np.zeros(batch, np.int64),
-    )
+        row_at(seen, own[k]).link = masters[k]

@@ -6,7 +6,7 @@ They move with the units just as the roots do, and they need neither roots nor d
 import numpy as np
 
 from nh_mpi.compiled.arrays import Doubles
-from nh_mpi.problems.contract import Evaluator, Model
+from nh_mpi.models.contract import Evaluator, Model
 
 _NEAR, _FAR = 3, 45  # decades on either side of the scale
 _SHARP = 0.1  # a change of slope; where two powers meet, it is 0.4 or more

@@ -1,25 +1,36 @@
 """The kinds of start. Each draws a point, and names the method that takes it from there."""
 
+import math
+
+from nh_mpi.catalogue.records import SYMMETRIC, Point, point_at
 from nh_mpi.compiled.arrays import Doubles
-from nh_mpi.compiled.chance import Chance, add_noise, below, log_uniform
 from nh_mpi.compiled.kernels import inlined, kernel
+from nh_mpi.compiled.random import RandomStream, add_noise, below, happens, log_uniform
+from nh_mpi.compiled.routines import VALUES
 from nh_mpi.compiled.structs import Struct, struct_at
-from nh_mpi.compiled.vectors import combine, copy, fill, normalise
-from nh_mpi.problems.contract import VALUES, Model
-from nh_mpi.problems.symmetry import keep_symmetry, transform
-from nh_mpi.searching.points import SYMMETRIC, Point, point_at
-from nh_mpi.searching.sampling import (
+from nh_mpi.compiled.vectors import EPSILON, combine, copy, fill, normalise
+from nh_mpi.models.contract import Model
+from nh_mpi.spaces.frames import to_frame
+from nh_mpi.spaces.sampling import (
+    PARENT,
+    STRANGER,
+    UNKNOWN,
     change_locally,
+    choose_frame,
+    draw_decades,
+    draw_logarithms,
+    keep_symmetry,
     local_direction,
     patterned_point,
-    project_at_random,
+    random_image,
     random_point,
     recombine,
+    resize,
     shake,
     symmetric_point,
+    symmetrise,
+    zoom,
 )
-from nh_mpi.searching.sizes import choose_frame, draw_decades, draw_logarithms, resize, zoom
-from nh_mpi.tracing.frames import to_frame
 from nh_mpi.tracing.logarithmic import approach_in_logarithms
 from nh_mpi.tracing.roots import Polisher, descend
 from nh_mpi.tracing.system import System, evaluate, hold, weigh_equations
@@ -47,58 +58,60 @@ NAMES = (
     "zoom",  # from a known point, with a much finer or coarser step, or with some variables of another size
 )
 (
-    CURVE_RANDOM,
-    CURVE_SUBSPACE,
-    NEWTON_RANDOM,
-    NEWTON_SUBSPACE,
-    DESCENT_RANDOM,
-    NEWTON_PATTERN,
-    NEWTON_DECADES,
-    CURVE_DECADES,
-    NEWTON_LOGARITHMIC,
-    CURVE_THROUGH,
-    CURVE_LOCAL,
-    CURVE_STIFF,
-    CURVE_SYMMETRIC,
-    NEWTON_SHAKEN,
-    NEWTON_LOCAL,
-    NEWTON_SYMMETRIC,
-    NEWTON_RECOMBINED,
-    NEWTON_IMAGE,
-    DESCENT_NEAR,
-    ZOOM,
-) = range(len(NAMES))
+    CURVE_RANDOM, CURVE_SUBSPACE, NEWTON_RANDOM, NEWTON_SUBSPACE, DESCENT_RANDOM, NEWTON_PATTERN, NEWTON_DECADES,
+    CURVE_DECADES, NEWTON_LOGARITHMIC, CURVE_THROUGH, CURVE_LOCAL, CURVE_STIFF, CURVE_SYMMETRIC, NEWTON_SHAKEN,
+    NEWTON_LOCAL, NEWTON_SYMMETRIC, NEWTON_RECOMBINED, NEWTON_IMAGE, DESCENT_NEAR, ZOOM,
+) = range(len(NAMES))  # fmt: skip
 MOVES = len(NAMES)
 FIRST_WITH_PARENT = CURVE_THROUGH
 
 NOTHING, CURVE_FROM_START, CURVE_FROM_ROOT, NEWTON, ROAM = range(5)
+
+_PARENT_RIVALS = 12  # a descent takes the lowest index among so many, and a symmetric move the first symmetric one
 _LOGARITHMIC_TRIES = 8  # most end at once, on signs that allow no root
+_DESCENT_STEPS, _DESCENT_STEPS_EACH = 100, 2  # and for each coordinate: enough to reach a minimum from anywhere
+# A raw start is relaxed to a random degree, which decides the index that it leads to. Rounding would soon spoil the
+# symmetry of a symmetric one, so that gets few steps.
+_LEAST_RELAXATION, _RELAXATION, _SYMMETRIC_RELAXATION = 3.0, 20.0, 15.0
+_RELAXING_STEP, _EASING_STEP, _MOST_EASINGS = 0.4, 0.2, 4  # the latter two only undo the clashes of a local change
+_JITTERS = (0.002, 0.02)  # after relaxing: else d would lie along the softest mode every time
+_MOST_PUSHES, _BACKGROUNDS = 3, (0.003, 0.3)  # of a local direction; the noise on the rest breaks any symmetry
+_STIFF_PROBE = 1e-3  # short enough for F to be linear, and long beside a root's error
+_DESCENT_KICK = 1.5  # times a shake: a descent returns to its parent from further off than Newton's method does
+_ZOOMS, _RESIZED_CURVES = 1 / 3, 1 / 4  # shares; close pairs are rarer than roots of other sizes, and curves are dear
+
+_NEEDS = {
+    NEWTON_PATTERN: patterned_point,
+    NEWTON_DECADES: draw_decades,
+    CURVE_DECADES: draw_decades,
+    NEWTON_LOGARITHMIC: draw_logarithms,
+    NEWTON_RECOMBINED: recombine,
+    NEWTON_IMAGE: random_image,
+    ZOOM: zoom,
+}
 _system_at = struct_at(System)
 
 
 def usable_moves(model: Model, strategy: str, symmetry: bool, least_index: int) -> list[int]:
     if strategy != "auto":
         return [CURVE_RANDOM if strategy == "random" else NEWTON_RANDOM]
-    space, unfit = model.space, set()
-    if not space.generators and not space.atoms:
+    space, samplers = model.space, model.space.samplers()
+    unfit = {move for move, method in _NEEDS.items() if not any(hasattr(each, method.__name__) for each in samplers)}
+    if not space.has_symmetry:
         unfit |= {CURVE_SUBSPACE, NEWTON_SUBSPACE, CURVE_SYMMETRIC, NEWTON_SYMMETRIC}
     if not model.potential or least_index > 0:
         unfit |= {DESCENT_RANDOM, DESCENT_NEAR}
-    if not space.relative:
-        unfit |= {NEWTON_PATTERN, NEWTON_DECADES, CURVE_DECADES, ZOOM}
-    if space.n == 1 or not (model.new_ratios and model.new_ratios()):
-        unfit.add(NEWTON_LOGARITHMIC)
     if space.n == 1:
-        unfit.add(NEWTON_PATTERN)
-    if space.atoms:
-        unfit.add(NEWTON_RECOMBINED)
+        unfit |= {NEWTON_PATTERN, NEWTON_LOGARITHMIC}
+    elif not (model.new_ratios and model.new_ratios()):
+        unfit.add(NEWTON_LOGARITHMIC)
     if symmetry or not space.generators:
         unfit.add(NEWTON_IMAGE)
     return [move for move in range(MOVES) if move not in unfit]
 
 
-class Mover(Struct):
-    chance: Chance
+class StartSampler(Struct):
+    random: RandomStream
     polisher: Polisher  # its x receives the start
     ratios: int  # the address of a `System` of the model's `new_ratios`
     d: Doubles  # receives the direction of a curve through a root
@@ -109,69 +122,76 @@ class Mover(Struct):
 
 
 @inlined
-def parent_at(mover: Mover, k: int) -> Point:
-    return point_at(mover.parents + 8 * mover.words * k)
+def parent_at(sampler: StartSampler, k: int) -> Point:
+    return point_at(sampler.parents + 8 * sampler.words * k)
 
 
 @kernel
-def _choose_parent(mover: Mover, move: int) -> int:
-    choice = below(mover.chance, mover.parent_count)
-    for _ in range(12):
-        other = below(mover.chance, mover.parent_count)
-        if move == DESCENT_NEAR and parent_at(mover, other).index < parent_at(mover, choice).index:
+def _choose_parent(sampler: StartSampler, move: int) -> int:
+    choice = below(sampler.random, sampler.parent_count)
+    for _ in range(_PARENT_RIVALS):
+        other = below(sampler.random, sampler.parent_count)
+        if move == DESCENT_NEAR and parent_at(sampler, other).index < parent_at(sampler, choice).index:
             choice = other
-        if (move == CURVE_SYMMETRIC or move == NEWTON_SYMMETRIC) and parent_at(mover, other).flags & SYMMETRIC:
+        if (move == CURVE_SYMMETRIC or move == NEWTON_SYMMETRIC) and parent_at(sampler, other).flags & SYMMETRIC:
             return other
     return choice
 
 
 @kernel
-def _weigh(mover: Mover) -> None:
-    if mover.polisher.system.frame.records.relative:
-        weigh_equations(mover.polisher.system, mover.polisher.x)
+def _weigh(sampler: StartSampler) -> None:
+    if sampler.polisher.system.frame.adapts:
+        weigh_equations(sampler.polisher.system, sampler.polisher.x)
 
 
 @kernel
-def _fresh_start(mover: Mover, move: int) -> int:
-    polisher, chance, x = mover.polisher, mover.chance, mover.polisher.x
+def _descend(sampler: StartSampler) -> None:
+    geometry = sampler.polisher.system.geometry
+    descend(sampler.polisher, geometry.descent_step, _DESCENT_STEPS + _DESCENT_STEPS_EACH * geometry.n)
+
+
+@kernel
+def _fresh_start(sampler: StartSampler, move: int) -> int:
+    polisher, random, x = sampler.polisher, sampler.random, sampler.polisher.x
     geometry = polisher.system.geometry
     symmetric = move == CURVE_SUBSPACE or move == NEWTON_SUBSPACE
     if move == NEWTON_PATTERN:
-        patterned_point(geometry, chance, x)
+        patterned_point(geometry, random, x)
     elif not symmetric:
-        random_point(geometry, chance, x)
-    elif not symmetric_point(geometry, chance, x):
+        random_point(geometry, random, x)
+    elif not symmetric_point(geometry, random, x):
         return NOTHING
-    _weigh(mover)
+    _weigh(sampler)
     if move == DESCENT_RANDOM:
-        descend(polisher, 0.5 if geometry.atoms else 2.0, 100 + 2 * geometry.n)
-    elif geometry.atoms:  # curves from raw packings almost never reach t = 0, so relax them to a random degree
-        descend(polisher, 0.4, int(log_uniform(chance, 3.0, 15.0 if symmetric else 20.0 + 2.0 * geometry.n)))
-        fill(geometry.n, mover.d, 0.0)
-        add_noise(chance, geometry.n, mover.d, log_uniform(chance, 0.002, 0.02))
+        _descend(sampler)
+    elif geometry.relaxation:
+        most = _SYMMETRIC_RELAXATION if symmetric else _RELAXATION + geometry.relaxation * geometry.n
+        descend(polisher, _RELAXING_STEP, int(log_uniform(random, (_LEAST_RELAXATION, most))))
+        fill(geometry.n, sampler.d, 0.0)
+        add_noise(random, geometry.n, sampler.d, log_uniform(random, _JITTERS))
         if symmetric:
-            keep_symmetry(geometry, chance, x, mover.d)
-        combine(geometry.m, x, x, 1.0, mover.d)
+            keep_symmetry(geometry, random, x, sampler.d)
+        combine(geometry.m, x, x, 1.0, sampler.d)
     return CURVE_FROM_START if move <= CURVE_SUBSPACE else NEWTON
 
 
 @kernel
-def _new_direction(mover: Mover, move: int) -> int:
-    system, chance, x, d = mover.polisher.system, mover.chance, mover.polisher.x, mover.d
-    geometry, m = system.geometry, system.m
-    _weigh(mover)
-    if move == CURVE_THROUGH or (move != CURVE_LOCAL and below(chance, 2)):
-        fill(system.n, d, 0.0)
-        add_noise(chance, system.n, d, 1.0)
-    else:
-        local_direction(geometry, chance, x, d)
+def _new_direction(sampler: StartSampler, move: int) -> int:
+    system, random, x, d = sampler.polisher.system, sampler.random, sampler.polisher.x, sampler.d
+    geometry, n, m = system.geometry, system.n, system.m
+    _weigh(sampler)
+    local = move == CURVE_LOCAL or (move != CURVE_THROUGH and below(random, 2) == 0)
+    fill(n, d, 0.0)
+    add_noise(random, n, d, log_uniform(random, _BACKGROUNDS) / math.sqrt(n) if local else 1.0)
+    for _ in range(1 + below(random, _MOST_PUSHES) if local else 0):
+        local_direction(geometry, random, x, d)
     if move == CURVE_SYMMETRIC:
-        keep_symmetry(geometry, chance, x, d)
-    if normalise(m, d) < 1e-9:
+        keep_symmetry(geometry, random, x, d)
+    if normalise(m, d) < math.sqrt(EPSILON):  # the symmetry allows no move
         return NOTHING
     if move == CURVE_STIFF:
         hold(system, x)
-        combine(m, d, x, 1e-3, d)
+        combine(m, d, x, _STIFF_PROBE, d)
         if not evaluate(system, d, VALUES):
             return NOTHING
         copy(m, d, system.f)
@@ -179,76 +199,69 @@ def _new_direction(mover: Mover, move: int) -> int:
 
 
 @kernel
-def _perturb(mover: Mover, move: int) -> None:
-    chance, x, d, geometry = mover.chance, mover.polisher.x, mover.d, mover.polisher.system.geometry
+def _perturb(sampler: StartSampler, move: int) -> None:
+    random, x, d, geometry = sampler.random, sampler.polisher.x, sampler.d, sampler.polisher.system.geometry
     if move == NEWTON_IMAGE:
         copy(geometry.m, d, x)
-        transform(geometry, below(chance, geometry.order), x, d)
+        random_image(geometry, random, x, d)
     elif move == NEWTON_RECOMBINED:
-        to_frame(mover.polisher.system.frame, d, parent_at(mover, below(chance, mover.parent_count)).x)
-        recombine(geometry, chance, x, d)
-    elif move == NEWTON_SYMMETRIC and geometry.atoms == 0 and below(chance, 2):
-        project_at_random(geometry, chance, x)
-    elif move == NEWTON_LOCAL or (move == DESCENT_NEAR and below(chance, 2)):
-        change_locally(geometry, chance, x)
-        if geometry.atoms and move == NEWTON_LOCAL:
-            descend(mover.polisher, 0.2, 1 + below(chance, 4))
-    else:
-        shake(geometry, chance, x, d)
+        to_frame(sampler.polisher.system.frame, d, parent_at(sampler, below(random, sampler.parent_count)).x)
+        recombine(geometry, random, x, d)
+    elif move == NEWTON_LOCAL or (move == DESCENT_NEAR and below(random, 2)):
+        change_locally(geometry, random, x)
+        if geometry.relaxation and move == NEWTON_LOCAL:
+            descend(sampler.polisher, _EASING_STEP, 1 + below(random, _MOST_EASINGS))
+    elif not (move == NEWTON_SYMMETRIC and below(random, 2) and symmetrise(geometry, random, x)):
+        shake(geometry, random, x, d)
         if move == NEWTON_SYMMETRIC:
-            keep_symmetry(geometry, chance, x, d)
-        combine(geometry.m, x, x, 1.5 if move == DESCENT_NEAR else 1.0, d)
-    _weigh(mover)
+            keep_symmetry(geometry, random, x, d)
+        combine(geometry.m, x, x, _DESCENT_KICK if move == DESCENT_NEAR else 1.0, d)
+    _weigh(sampler)
     if move == DESCENT_NEAR:
-        descend(mover.polisher, 0.5 if geometry.atoms else 2.0, 100 + 2 * geometry.n)
+        _descend(sampler)
 
 
 @kernel
-def _sized_start(mover: Mover, move: int) -> int:
-    chance, frame, x = mover.chance, mover.polisher.system.frame, mover.polisher.x
-    if move != ZOOM:
-        draw_decades(frame, chance, x)
-        method = ROAM if move == NEWTON_DECADES else CURVE_FROM_START
-    elif below(chance, 3):
-        resize(frame, chance, x, parent_at(mover, mover.parent).x)
-        method = ROAM if below(chance, 4) else CURVE_FROM_START
-    else:
-        zoom(frame, chance, x, parent_at(mover, mover.parent).x)
-        method = CURVE_FROM_START
-    if method != ROAM:
-        _weigh(mover)
-    return method
-
-
-@kernel
-def _logarithmic_start(mover: Mover) -> int:
-    polisher, known = mover.polisher, parent_at(mover, below(mover.chance, mover.parent_count)).x
-    for _ in range(_LOGARITHMIC_TRIES):
-        draw_logarithms(polisher.system.frame, mover.chance, polisher.x, known, mover.parent_count > 0)
-        polisher.iterations += 1
-        if approach_in_logarithms(_system_at(mover.ratios), polisher.x):
-            return ROAM
-    return NOTHING
-
-
-@kernel
-def draw_start(mover: Mover, move: int) -> int:
-    """Puts a start in `polisher.x`, and returns the method for it."""
-    frame = mover.polisher.system.frame
-    mover.parent = _choose_parent(mover, move) if move >= FIRST_WITH_PARENT else -1
+def _sized_start(sampler: StartSampler, move: int, known: Doubles, kinship: int) -> int:
+    random, frame, x = sampler.random, sampler.polisher.system.frame, sampler.polisher.x
     if move == NEWTON_LOGARITHMIC:
-        return _logarithmic_start(mover)
-    if move == NEWTON_DECADES or move == CURVE_DECADES or move == ZOOM:
-        return _sized_start(mover, move)
-    if frame.records.relative:
-        example = mover.parent if mover.parent >= 0 else below(mover.chance, mover.parent_count)
-        alike = move == CURVE_SUBSPACE or move == NEWTON_SUBSPACE or move == CURVE_SYMMETRIC
-        alike |= move == NEWTON_SYMMETRIC or move == NEWTON_IMAGE
-        choose_frame(frame, mover.chance, parent_at(mover, example).x, mover.parent_count > 0, mover.parent >= 0, alike)
-    if mover.parent < 0:
-        return _fresh_start(mover, move)
-    to_frame(frame, mover.polisher.x, parent_at(mover, mover.parent).x)
+        for _ in range(_LOGARITHMIC_TRIES):
+            draw_logarithms(frame.records, frame, random, x, known, kinship)
+            sampler.polisher.iterations += 1
+            if approach_in_logarithms(_system_at(sampler.ratios), x):
+                return ROAM
+        return NOTHING
+    if move != ZOOM:
+        draw_decades(frame.records, frame, random, x)
+        roams = move == NEWTON_DECADES
+    elif happens(random, _ZOOMS):
+        zoom(frame.records, frame, random, x, known)
+        roams = False
+    else:
+        resize(frame.records, frame, random, x, known)
+        roams = not happens(random, _RESIZED_CURVES)
+    if roams:
+        return ROAM
+    _weigh(sampler)
+    return CURVE_FROM_START
+
+
+@kernel
+def draw_start(sampler: StartSampler, move: int) -> int:
+    """Puts a start in `polisher.x`, and returns the method for it."""
+    frame = sampler.polisher.system.frame
+    sampler.parent = _choose_parent(sampler, move) if move >= FIRST_WITH_PARENT else -1
+    kinship = PARENT if sampler.parent >= 0 else STRANGER if sampler.parent_count and frame.adapts else UNKNOWN
+    known = parent_at(sampler, below(sampler.random, sampler.parent_count) if kinship == STRANGER else sampler.parent).x
+    if NEWTON_DECADES <= move <= NEWTON_LOGARITHMIC or move == ZOOM:
+        return _sized_start(sampler, move, known, kinship)
+    alike = move == CURVE_SUBSPACE or move == NEWTON_SUBSPACE or move == CURVE_SYMMETRIC
+    alike |= move == NEWTON_SYMMETRIC or move == NEWTON_IMAGE
+    choose_frame(frame.records, frame, sampler.random, known, kinship, alike)
+    if sampler.parent < 0:
+        return _fresh_start(sampler, move)
+    to_frame(frame, sampler.polisher.x, known)
     if move <= CURVE_SYMMETRIC:
-        return _new_direction(mover, move)
-    _perturb(mover, move)
+        return _new_direction(sampler, move)
+    _perturb(sampler, move)
     return NEWTON

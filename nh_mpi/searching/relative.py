@@ -2,17 +2,17 @@
 
 import numpy as np
 
+from nh_mpi.catalogue.records import SINGULAR, Point, point_at
+from nh_mpi.catalogue.unique_points import set_keys
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.kernels import kernel
 from nh_mpi.compiled.structs import address_of, offset, struct_at
 from nh_mpi.compiled.vectors import copy_exactly, fill
-from nh_mpi.problems.geometry import Geometry, outside
-from nh_mpi.searching.catalogue import set_keys
-from nh_mpi.searching.collector import KNOWN, REJECTED, Collector, defer, is_parent, keep, recognise
-from nh_mpi.searching.points import SINGULAR, Point, point_at
-from nh_mpi.tracing.frames import from_frame
-from nh_mpi.tracing.refining import (
-    Refiner,
+from nh_mpi.searching.collector import KNOWN, NEARLY_INSIDE, REJECTED, Collector, defer, is_parent, keep, recognise
+from nh_mpi.spaces.frames import from_frame
+from nh_mpi.spaces.geometry import Geometry, outside
+from nh_mpi.tracing.relative_newton import (
+    RelativeNewton,
     enclose,
     find_noise,
     is_simple,
@@ -21,7 +21,7 @@ from nh_mpi.tracing.refining import (
     sure_index,
 )
 
-_refiner_at = struct_at(Refiner)
+_newton_at = struct_at(RelativeNewton)
 
 _ROAMING_PATIENCE, _PATIENCE, _SNAPPED_PATIENCE = 30, 16, 4  # Newton steps
 _NEGLIGIBLE = 1e-7  # of the frame: a coordinate this close to zero or to an edge is probably meant to lie there
@@ -50,7 +50,7 @@ def _snap(collector: Collector, x: Doubles) -> bool:
 
 @kernel
 def _is_known(collector: Collector, point: Point, x: Doubles) -> bool:
-    geometry = collector.table.geometry
+    geometry = collector.seen.geometry
     copy_exactly(geometry.n, point.x, x)
     fill(geometry.n, offset(point.x, geometry.n), 0.0)
     point.radius, point.flags, point.stamp, point.move = 0.0, 0, collector.stamp, collector.move
@@ -79,35 +79,35 @@ def place_in_ranges(geometry: Geometry, address: int) -> bool:
 
 
 @kernel
-def _judge(collector: Collector, refiner: Refiner, point: Point) -> int:
-    """F vanishes at `refiner.x`, and is linearised there."""
-    geometry, n = collector.table.geometry, refiner.system.n
-    if _is_known(collector, point, refiner.x):
+def _judge(collector: Collector, newton: RelativeNewton, point: Point) -> int:
+    """F vanishes at `newton.x`, and is linearised there."""
+    geometry, n = collector.seen.geometry, newton.system.n
+    if _is_known(collector, point, newton.x):
         return KNOWN
-    if outside(geometry, refiner.x, 1e-2) or not find_noise(refiner):
+    if outside(geometry, newton.x, NEARLY_INSIDE) or not find_noise(newton):
         return REJECTED
-    if not is_simple(refiner):
+    if not is_simple(newton):
         point.flags = SINGULAR
         return defer(collector, point)
-    if not enclose(refiner, refiner.x, 2.0):  # a gap in the domain, as (x² - 1)/(x - 1) = 2 has
+    if not enclose(newton, newton.x, 2.0):  # a gap in the domain, as (x² - 1)/(x - 1) = 2 has
         return REJECTED
-    last_digits(refiner)
-    copy_exactly(n, point.x, refiner.x)
-    copy_exactly(n, offset(point.x, n), refiner.error)
-    point.index = sure_index(refiner) if refiner.system.potential else -1
-    if refiner.system.potential and point.index < 0:
+    last_digits(newton)
+    copy_exactly(n, point.x, newton.x)
+    copy_exactly(n, offset(point.x, n), newton.error)
+    point.index = sure_index(newton) if newton.system.potential else -1
+    if newton.system.potential and point.index < 0:
         return defer(collector, point)
     return keep(collector, address_of(point)) if place_in_ranges(geometry, address_of(point)) else REJECTED
 
 
 @kernel
-def _settle(collector: Collector, refiner: Refiner, point: Point, roaming: bool) -> int:
-    polisher, geometry, x = collector.polisher, collector.table.geometry, refiner.x
+def _settle(collector: Collector, newton: RelativeNewton, point: Point, roaming: bool) -> int:
+    polisher, geometry, x = collector.polisher, collector.seen.geometry, newton.x
     guess = polisher.other
     from_frame(polisher.system.frame, x, polisher.x)
-    if roaming and not refine(refiner, _ROAMING_PATIENCE, True):
+    if roaming and not refine(newton, _ROAMING_PATIENCE, True):
         return REJECTED
-    if outside(geometry, x, 1e-2):
+    if outside(geometry, x, NEARLY_INSIDE):
         return REJECTED
     _wrap(geometry, x)
     copy_exactly(geometry.n, guess, x)
@@ -121,18 +121,18 @@ def _settle(collector: Collector, refiner: Refiner, point: Point, roaming: bool)
             continue
         if snapped and snap_first and _is_known(collector, point, x):
             return KNOWN
-        if refine(refiner, _SNAPPED_PATIENCE if snapped else _PATIENCE, False):
-            return _judge(collector, refiner, point)
+        if refine(newton, _SNAPPED_PATIENCE if snapped else _PATIENCE, False):
+            return _judge(collector, newton, point)
     return REJECTED
 
 
 @kernel
 def collect_relative(collector: Collector, roaming: bool) -> int:
     """Takes in the point in `polisher.x`: a converged one or, if `roaming`, a bare start."""
-    refiner, frame = _refiner_at(collector.refiner), collector.polisher.system.frame
-    before = refiner.iterations
+    newton, frame = _newton_at(collector.newton), collector.polisher.system.frame
+    before = newton.iterations
     copy_exactly(frame.records.n, collector.polisher.soft, frame.lengths)
-    outcome = _settle(collector, refiner, point_at(collector.candidate), roaming)
+    outcome = _settle(collector, newton, point_at(collector.candidate), roaming)
     copy_exactly(frame.records.n, frame.lengths, collector.polisher.soft)
-    collector.polisher.iterations += refiner.iterations - before
+    collector.polisher.iterations += newton.iterations - before
     return outcome

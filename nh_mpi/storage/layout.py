@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from nh_mpi.problems.space import Space
+from nh_mpi.spaces.kinds import space_from_json
+from nh_mpi.spaces.space import Space
 from nh_mpi.storage.durable import writing_hdf5
 
 FORMAT, FORMAT_VERSION = "nh_mpi", 1
@@ -33,7 +34,7 @@ Columns = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Subject:
+class ProblemRecord:
     """The problem, as far as a file can describe it."""
 
     title: str
@@ -47,20 +48,18 @@ class Subject:
 
     @property
     def columns(self) -> dict[str, str]:
-        return (
-            COLUMNS | (POTENTIAL_COLUMNS if self.potential else {}) | ({"error": "f8"} if self.space.relative else {})
-        )
+        return COLUMNS | (POTENTIAL_COLUMNS if self.potential else {}) | dict.fromkeys(self.space.vectors, "f8")
 
     def shape(self, column: str, count: int) -> tuple[int, ...]:
-        return (count, self.space.n) if column in ("x", "error") else (count,)
+        return (count, self.space.n) if column in self.space.vectors else (count,)
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self) | {"space": self.space.to_json()}
 
     @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> "Subject":
+    def from_json(cls, fields: dict[str, Any]) -> "ProblemRecord":
         fields = fields | {name: tuple(fields[name]) for name in ("weights", "names")}
-        fields["space"] = Space.from_json(fields["space"] | {"relative": "lower" in fields["identity"]})
+        fields["space"] = space_from_json(fields["space"], fields["identity"])
         return cls(**fields)
 
 
@@ -74,7 +73,7 @@ def part_path(path: Path, generation: str, number: int) -> Path:
 
 
 def write_file(
-    path: Path, subject: Subject, notes: dict[str, str], count: int, blocks: Iterable[Columns], tables: Columns
+    path: Path, subject: ProblemRecord, notes: dict[str, str], count: int, blocks: Iterable[Columns], tables: Columns
 ) -> None:
     """Writes a main file or a part: `notes` are JSON texts for /run, and `tables` further datasets by path."""
     with writing_hdf5(path) as file:

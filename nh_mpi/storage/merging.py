@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from nh_mpi.catalogue.history import History
 from nh_mpi.errors import InputError
 from nh_mpi.progress import Progress
-from nh_mpi.searching.history import History
-from nh_mpi.storage.archive import Archive
-from nh_mpi.storage.holdings import Holdings, require_same
 from nh_mpi.storage.layout import EDGES
-from nh_mpi.storage.snapshot import Snapshot
+from nh_mpi.storage.reader import ResultReader
+from nh_mpi.storage.store import Store, require_same
 from nh_mpi.storage.summary import summarise
+from nh_mpi.storage.writer import ResultWriter
 
 
 def merge_files(
@@ -24,26 +24,28 @@ def merge_files(
     if not paths:
         raise InputError("merge needs at least one result file")
     with contextlib.ExitStack() as stack:
-        archive = stack.enter_context(Archive(out))
-        snapshots = list({each.path: each for each in (stack.enter_context(Snapshot(path)) for path in paths)}.values())
-        for snapshot in snapshots[1:]:
-            require_same(snapshot, snapshots[0].subject, f"it cannot be merged with {snapshots[0].name}")
-        if archive.path.exists() and all(snapshot.path != archive.path for snapshot in snapshots):
-            raise InputError(f"{archive.name} exists; choose another --out, or list it among the files to merge")
-        holdings, edges = Holdings(snapshots[0].subject), [np.empty((0, 3), np.int64)]
-        holdings.options, holdings.remarks = snapshots[0].note("options"), {"stop_reason": "merged"}
-        for snapshot in snapshots:
-            holdings.history.include(History.from_json(snapshot.note("history")))
-            if snapshot.note("options").get("index") != holdings.options.get("index"):
-                holdings.options["index"] = None
+        writer = stack.enter_context(ResultWriter(out))
+        snapshots = list(
+            {each.path: each for each in (stack.enter_context(ResultReader(path)) for path in paths)}.values()
+        )
+        for reader in snapshots[1:]:
+            require_same(reader, snapshots[0].subject, f"it cannot be merged with {snapshots[0].name}")
+        if writer.path.exists() and all(reader.path != writer.path for reader in snapshots):
+            raise InputError(f"{writer.name} exists; choose another --out, or list it among the files to merge")
+        store, edges = Store(snapshots[0].subject), [np.empty((0, 3), np.int64)]
+        store.options, store.remarks = snapshots[0].note("options"), {"stop_reason": "merged"}
+        for reader in snapshots:
+            store.history.include(History.from_json(reader.note("history")))
+            if reader.note("options").get("index") != store.options.get("index"):
+                store.options["index"] = None
             rows = []
-            for block in snapshot.blocks():
-                rows.append(holdings.census.absorb(holdings.records(block)))
-                progress.show(f"merging {snapshot.name}: {len(holdings.census):,} distinct points")
+            for block in reader.blocks():
+                rows.append(store.catalogue.absorb(store.records(block)))
+                progress.show(f"merging {reader.name}: {len(store.catalogue):,} distinct points")
             new_rows = np.concatenate([*rows, [-1]])  # so that -1, an unknown end, stays -1
-            edges.append(new_rows[snapshot.tables().get(EDGES, edges[0])])
+            edges.append(new_rows[reader.tables().get(EDGES, edges[0])])
         joined = np.concatenate(edges)
         if len(joined):
-            holdings.tables[EDGES] = joined[np.unique(joined[:, 0], return_index=True)[1]]
-        archive.finish(holdings)
-        return summarise(holdings) | {"file": archive.name}
+            store.tables[EDGES] = joined[np.unique(joined[:, 0], return_index=True)[1]]
+        writer.finish(store)
+        return summarise(store) | {"file": writer.name}

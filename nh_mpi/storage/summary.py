@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from nh_mpi.catalogue.saturation import weigh
 from nh_mpi.options import ANY_INDEX
-from nh_mpi.searching.saturation import weigh
-from nh_mpi.storage.holdings import Holdings
-from nh_mpi.storage.layout import CERTIFIED, EDGES, REVISION, VERDICTS, Subject
+from nh_mpi.storage.layout import CERTIFIED, EDGES, REVISION, VERDICTS, ProblemRecord
+from nh_mpi.storage.store import Store
 
 LISTED_POINTS = 30  # a result this small is listed in its summary
 LISTED_VARIABLES = 4  # of a lattice or a cluster, whose coordinates say less than its table of indices
 
 
-def _is_listed(subject: Subject) -> bool:
+def _is_listed(subject: ProblemRecord) -> bool:
     return subject.space.relative or subject.space.n <= LISTED_VARIABLES
 
 
@@ -22,21 +22,21 @@ def _rank(point: dict[str, Any]) -> list[float]:
     return [point.get("index", 0), *(float(f"{value:.9e}") for value in (point.get("energy", 0.0), *point["x"]))]
 
 
-def _listing(holdings: Holdings) -> list[dict[str, Any]] | None:
-    subject, count = holdings.subject, len(holdings.census)
+def _listing(store: Store) -> list[dict[str, Any]] | None:
+    subject, count = store.subject, len(store.catalogue)
     if count > LISTED_POINTS or not _is_listed(subject):
         return None
     shown = [name for name in ("x", "energy", "index", "copies", "singular") if name in subject.columns]
     points: list[dict[str, Any]] = [
         {name: block[name][k].tolist() for name in shown}
-        for block in holdings.blocks(0, count)
+        for block in store.blocks(0, count)
         for k in range(len(block["x"]))
     ]
     return sorted(points, key=_rank)
 
 
-def _analysis(holdings: Holdings) -> dict[str, int]:
-    tables, done = holdings.tables, {}
+def _analysis(store: Store) -> dict[str, int]:
+    tables, done = store.tables, {}
     if VERDICTS in tables:
         done["certified"] = int(np.sum(tables[VERDICTS] == CERTIFIED))
     if REVISION in tables:
@@ -46,34 +46,34 @@ def _analysis(holdings: Holdings) -> dict[str, int]:
     return done
 
 
-def summarise(holdings: Holdings) -> dict[str, Any]:
-    subject, history, counts = holdings.subject, holdings.history, holdings.census.counts
-    low, high = holdings.options.get("index") or (0, ANY_INDEX)
-    evidence = weigh(holdings.census, (low, high), subject.index_sum)
-    by_index = np.trim_zeros(counts.distinct, "b").tolist() if subject.potential else []
-    cluster, found = bool(subject.space.atoms), len(holdings.census) > 0
+def summarise(store: Store) -> dict[str, Any]:
+    subject, history, catalogue = store.subject, store.history, store.catalogue
+    low, high = store.options.get("index") or (0, ANY_INDEX)
+    evidence = weigh(store.catalogue, (low, high), subject.index_sum)
+    by_index = np.trim_zeros(catalogue.distinct, "b").tolist() if subject.potential else []
+    countable, found = subject.space.finite_copies, len(store.catalogue) > 0
     return (
         {
             "problem": subject.title,
-            "distinct": len(holdings.census),
-            "total": None if cluster else int(counts.copies.sum()),
+            "distinct": len(store.catalogue),
+            "total": int(catalogue.copies.sum()) if countable else None,
             "by_index": by_index,
-            "total_by_index": None if cluster else counts.copies[: len(by_index)].tolist(),
+            "total_by_index": catalogue.copies[: len(by_index)].tolist() if countable else None,
             "potential": subject.potential,
-            "lowest_energy": counts.lowest_energy if subject.potential and found else None,
-            "largest_residual": counts.largest_residual if found else None,
-            "singular": counts.singular,
-            "index_uncertain": counts.uncertain,
+            "lowest_energy": catalogue.lowest_energy if subject.potential and found else None,
+            "largest_residual": catalogue.largest_residual if found else None,
+            "singular": catalogue.singular,
+            "index_uncertain": catalogue.uncertain,
             "not_isolated": history.continua,
             "variables": list(subject.names) if _is_listed(subject) else None,
-            "points": _listing(holdings),
+            "points": _listing(store),
             "unseen_estimate": evidence.unseen,
             "hit_once": evidence.hit_once,
             "index_sum": evidence.index_sum,
             "expected_index_sum": subject.index_sum,
-            "strategy": holdings.options.get("strategy"),
-            "index_range": holdings.options.get("index"),
-            "seed": holdings.options.get("seed"),
+            "strategy": store.options.get("strategy"),
+            "index_range": store.options.get("index"),
+            "seed": store.options.get("seed"),
             "starts": history.starts,
             "steps": history.steps,
             "crossings": history.crossings,
@@ -86,6 +86,6 @@ def summarise(holdings: Holdings) -> dict[str, Any]:
                 for name, seconds in history.move_seconds.items()
             },
         }
-        | holdings.remarks
-        | _analysis(holdings)
+        | store.remarks
+        | _analysis(store)
     )

@@ -1,1 +1,1 @@
-"""The numerics of one curve and one root. They know nothing of models, MPI or files."""
+"""The numerics of one curve and one root. They know nothing of MPI or files."""

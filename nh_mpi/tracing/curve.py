@@ -9,21 +9,17 @@ import math
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.kernels import inlined, kernel
 from nh_mpi.compiled.quads import load, splat, store
+from nh_mpi.compiled.routines import SLOPES, VALUES
 from nh_mpi.compiled.structs import Struct
 from nh_mpi.compiled.vectors import combine, copy, dot, largest, multiply, norm, normalise, zeros
-from nh_mpi.problems.contract import SLOPES, VALUES
-from nh_mpi.problems.geometry import gap, outside
-from nh_mpi.tracing.endings import CLOSED, DISSOCIATED, DIVERGED, GOING, LEFT_RANGE, STALLED, STEP_LIMIT, UNDEFINED
+from nh_mpi.spaces.geometry import gap, outside
+from nh_mpi.tracing.endings import CLOSED, DIVERGED, GOING, OUTSIDE, STALLED, STEP_LIMIT, UNDEFINED
 from nh_mpi.tracing.system import System, evaluate, factorise, hold, solve
 
 FIRST_STEP = 0.05
-LEAST_STEP = 1e-9
-LEAST_RELATIVE_STEP = 1e-14  # a user's root may lie right beside a pole or the edge of a domain
 # A change in the determinant's sign within a step this short is a bifurcation; in a longer one, a jump.
 BIFURCATION_STEP = 1e-6
 CORRECTIONS = 5
-# Forces this large, in units of `pairs.STIFFNESS` / 64, only squeeze a cluster further.
-CRUSHING_FORCE = 60.0
 
 
 class Knot(Struct):
@@ -69,12 +65,10 @@ class Curve(Struct):
     start_orientation: float
     index: int  # of the Hessian at `here`
     steps: int  # in this direction
-    rejected: int  # ever
     bifurcations: int  # ever
     undefined: bool  # the latest attempt met a value that is not finite
     came_home: bool  # the latest step passed the start
     # Where to give up.
-    least_step: float  # relative to 1 + |x|
     max_steps: int
     far: float
     margin: float
@@ -89,7 +83,6 @@ def new_curve(system: System, faithful: bool) -> Curve:
         d=zeros(n),
         z=zeros(n),
         work=zeros(n),
-        least_step=LEAST_RELATIVE_STEP if system.frame.records.relative else LEAST_STEP,
         max_steps=200_000,
         far=1e8,
         margin=1.0,
@@ -262,24 +255,23 @@ def _ending(curve: Curve, extent: float) -> int:
         _copy_knot(geometry.m, curve.landmark, here)
     elif curve.steps > 18 and (curve.steps - 1) & (curve.steps - 2) and _passes(curve, curve.landmark):
         return CLOSED
-    if extent > curve.far or (geometry.atoms and abs(here.t) > CRUSHING_FORCE + 2.0 * abs(curve.start.t)):
+    if extent > curve.far or abs(here.t) > geometry.greatest_force + 2.0 * abs(curve.start.t):
         return DIVERGED
     if curve.steps & 1 and outside(geometry, here.x, curve.margin):
-        return DISSOCIATED if geometry.atoms else LEFT_RANGE
+        return OUTSIDE
     return STEP_LIMIT if curve.steps >= curve.max_steps else GOING
 
 
 @kernel
 def advance(curve: Curve) -> int:
     """Takes one step and returns GOING or an ending. If it could take none, `curve.last` is zero."""
-    m, here, before = curve.system.m, curve.here, curve.before
+    m, here, before, geometry = curve.system.m, curve.here, curve.before, curve.system.geometry
     extent = norm(m, here.x)
     refusals, hardness = 0, _attempt(curve)
     while hardness == math.inf:
-        curve.rejected += 1
         refusals += 1
         curve.step *= 0.5
-        if curve.step < curve.least_step * (1.0 + extent) or curve.system.halt[0]:
+        if curve.step < geometry.least_step * (1.0 + extent) or curve.system.halt[0]:
             curve.last = 0.0
             if curve.undefined:
                 return UNDEFINED
@@ -293,7 +285,7 @@ def advance(curve: Curve) -> int:
     curve.last = norm(m, curve.work) * (1.0 + (1.0 - dot(m, here.tangent, before.tangent)) / 12.0)  # chord to arc
     curve.t_scale = max(abs(here.t), 0.7 * curve.t_scale)
     curve.steps += 1
-    longest = 0.6 if curve.system.geometry.atoms else 0.5 + 0.5 * extent
+    longest = geometry.curve_step * (1.0 + geometry.stretch * extent)
     curve.step = min(curve.step / max(hardness, 1.0 if refusals else 0.5), longest)
     return _ending(curve, extent)
 

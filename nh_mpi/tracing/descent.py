@@ -8,9 +8,9 @@ import math
 
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.kernels import kernel
+from nh_mpi.compiled.routines import SLOPES, VALUES
 from nh_mpi.compiled.vectors import combine, largest, norm
-from nh_mpi.problems.contract import SLOPES, VALUES
-from nh_mpi.problems.geometry import outside
+from nh_mpi.spaces.geometry import outside
 from nh_mpi.tracing.roots import Polisher, converge
 from nh_mpi.tracing.system import evaluate, factorise, hold, solve
 

@@ -1,24 +1,10 @@
 """Why one direction of a curve ended."""
 
-GOING = 0
-CLOSED = 1
-DIVERGED = 2
-LEFT_RANGE = 3
-DISSOCIATED = 4
-UNDEFINED = 5
-STALLED = 6
-STEP_LIMIT = 7
-LEFT_INDICES = 8
-CUT_SHORT = 9
+from nh_mpi.spaces.space import Space
 
-NAMES = {
-    CLOSED: "closed",
-    DIVERGED: "diverged",
-    LEFT_RANGE: "left_range",
-    DISSOCIATED: "dissociated",
-    UNDEFINED: "undefined",
-    STALLED: "stalled",
-    STEP_LIMIT: "step_limit",
-    LEFT_INDICES: "left_indices",
-    CUT_SHORT: "cut_short",
-}
+ENDINGS = 9
+GOING, CLOSED, DIVERGED, OUTSIDE, UNDEFINED, STALLED, STEP_LIMIT, LEFT_INDICES, CUT_SHORT = range(ENDINGS)
+
+
+def ending_names(space: Space) -> tuple[str, ...]:
+    return "", "closed", "diverged", space.leaving, "undefined", "stalled", "step_limit", "left_indices", "cut_short"

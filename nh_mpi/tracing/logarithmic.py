@@ -8,8 +8,8 @@ import math
 
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.kernels import kernel
+from nh_mpi.compiled.routines import SLOPES
 from nh_mpi.compiled.vectors import largest
-from nh_mpi.problems.contract import SLOPES
 from nh_mpi.tracing.general import factor_general, solve_general
 from nh_mpi.tracing.system import System, evaluate
 

@@ -4,10 +4,10 @@ import math
 
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.kernels import kernel
+from nh_mpi.compiled.routines import EXACT_SLOPES, SLOPES, VALUES
 from nh_mpi.compiled.structs import Struct
 from nh_mpi.compiled.vectors import EPSILON, combine, copy, dot, largest, multiply, norm, normalise, zeros
-from nh_mpi.problems.contract import EXACT_SLOPES, SLOPES, VALUES
-from nh_mpi.problems.geometry import clamp, outside
+from nh_mpi.spaces.geometry import clamp, outside
 from nh_mpi.tracing.curve import Curve, correct, linearise, new_curve
 from nh_mpi.tracing.system import System, evaluate, factorise, hold, slope_entry, solve
 
@@ -89,7 +89,7 @@ def newton(polisher: Polisher, reach: float, iterations: int) -> int:
             return SLOW
         if not size < math.inf or extent > 1e12:
             return FAILED
-        multiply(m, step, min(1.0, reach * (1.0 if geometry.atoms else extent) / size), step)
+        multiply(m, step, min(1.0, reach * (1.0 + geometry.stretch * (extent - 1.0)) / size), step)
         combine(m, x, x, -1.0, step)
         fresh = size > 0.08 * last or size > 0.03 * extent
         last, travelled = size, travelled + min(size, reach)
@@ -146,7 +146,7 @@ def finish(polisher: Polisher) -> bool:
     if not evaluate(system, polisher.x, VALUES):
         return False
     copy(system.m, residual, system.f)
-    return endgame(polisher, residual, 0.1) or system.frame.records.relative or largest(system.m, residual) < 1e-5
+    return endgame(polisher, residual, 0.1) or system.frame.adapts or largest(system.m, residual) < 1e-5
 
 
 @kernel

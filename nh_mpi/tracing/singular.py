@@ -9,10 +9,19 @@ from collections.abc import Callable
 import numpy as np
 
 from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.compiled.routines import EXACT_SLOPES, VALUES
 from nh_mpi.compiled.vectors import EPSILON, equilibrated
-from nh_mpi.problems.contract import EXACT_SLOPES, VALUES, mirrored
-from nh_mpi.tracing.doubts import Verdict
-from nh_mpi.tracing.refining import UNDERFLOW, ZERO_SIZE, Refiner, enclose, find_noise, is_well_posed, linearise
+from nh_mpi.models.contract import mirrored
+from nh_mpi.tracing.relative_newton import (
+    UNDERFLOW,
+    ZERO_SIZE,
+    RelativeNewton,
+    enclose,
+    find_noise,
+    is_well_posed,
+    linearise,
+)
+from nh_mpi.tracing.soft_points import Classification
 from nh_mpi.tracing.system import evaluate
 
 # Distances are in units of each variable's length.
@@ -37,10 +46,10 @@ def is_swallowed(noise: Doubles, ordinary: Doubles) -> bool:
     return bool(np.any((noise > _SWALLOWED * ordinary) & (ordinary > 0)))
 
 
-class SingularJudge:
-    def __init__(self, refiner: Refiner, exact_slopes: bool) -> None:
-        self.refiner, self.system, self.n, self.exact_slopes = refiner, refiner.system, refiner.system.n, exact_slopes
-        self.unit, self.place = self.system.frame.unit, refiner.before
+class PatchClassifier:
+    def __init__(self, newton: RelativeNewton, exact_slopes: bool) -> None:
+        self.newton, self.system, self.n, self.exact_slopes = newton, newton.system, newton.system.n, exact_slopes
+        self.unit, self.place = self.system.frame.unit, newton.before
         random = np.random.default_rng(0)
         self.directions = random.uniform(0.4, 1.0, (3, self.n)) * random.choice([-1, 1], (3, self.n))
         self.around = np.concatenate([self.directions, -self.directions])
@@ -60,12 +69,12 @@ class SingularJudge:
         return f, mirrored(jacobian / self.unit) * self.unit if self.system.potential else jacobian
 
     def _vanishes(self, x: Doubles, f: Doubles, slack: Doubles) -> bool:
-        refiner, n = self.refiner, self.n
-        if refiner.measured:
+        newton, n = self.newton, self.n
+        if newton.measured:
             return bool(np.all(np.abs(f) <= self.noise + slack))
         self.place[:n] = x
-        return enclose(refiner, self.place, 0.0) and bool(
-            np.all((refiner.low[:n] <= slack) & (refiner.high[:n] >= -slack))
+        return enclose(newton, self.place, 0.0) and bool(
+            np.all((newton.low[:n] <= slack) & (newton.high[:n] >= -slack))
         )
 
     def _changes(self, x: Doubles, f: Doubles, shifts: Doubles) -> Doubles:
@@ -73,7 +82,7 @@ class SingularJudge:
 
     def _find_lengths(self, x: Doubles, jacobian: Doubles) -> Doubles:
         """The span, unless some equation pins a variable to a smaller size."""
-        lengths, slopes = np.abs(x) + self.refiner.span[: self.n], np.abs(jacobian)
+        lengths, slopes = np.abs(x) + self.newton.span[: self.n], np.abs(jacobian)
         for _ in range(min(self.n, 8)):
             entries = slopes * lengths
             others = (entries @ (1 - np.eye(self.n))) + self.noise[:, None] / EPSILON
@@ -87,7 +96,7 @@ class SingularJudge:
         if not flat.any():
             return False
         places = [size * each for size in (0.0, 1e-6, 1e-3, 0.03, 1.0) for each in self.lengths * self.around[2:4]]
-        places += [*(x + 0.5 * self.lengths * self.around), *(x + self.refiner.span[: self.n] * self.around[::3])]
+        places += [*(x + 0.5 * self.lengths * self.around), *(x + self.newton.span[: self.n] * self.around[::3])]
         return bool(np.any(np.abs([self._values(each) for each in places])[:, flat] > 1e4 * self.noise[flat]))
 
     def _is_continuous(self, x: Doubles, f: Doubles) -> bool:
@@ -96,7 +105,7 @@ class SingularJudge:
         near, far = self._changes(x, f, least), self._changes(x, f, 1e6 * least)
         # Intervals see a pole by themselves. Measured values show it by falling away on both sides.
         beside = np.abs([self._values(x + 1e6 * each) for each in least])
-        is_pole = self.refiner.measured and np.all(beside < 1e-3 * np.abs(f), axis=0).any()
+        is_pole = self.newton.measured and np.all(beside < 1e-3 * np.abs(f), axis=0).any()
         return not (is_pole or np.any((near > 0.5 * far) & (near > 100 * self.noise)))
 
     def _root_across(self, x: Doubles, direction: Doubles, distance: float) -> Doubles | None:
@@ -163,13 +172,13 @@ class SingularJudge:
                 return None
         return x
 
-    def _continuum(self, x: Doubles, nullity: int) -> Verdict | None:
+    def _continuum(self, x: Doubles, nullity: int) -> Classification | None:
         geometry = self.system.geometry
         if is_swallowed(self.noise, ordinary_sizes(self._values, geometry.lower, geometry.upper, np.ones(self.n))):
             return None
         self._values(x + _FAR * self.lengths * self.directions[0])
         is_zero = abs(self.energy) < 1e-9 * abs(self.system.energy)  # so that all samples of one set agree
-        return Verdict(x, 0.0 if is_zero else self.energy, nullity=nullity)
+        return Classification(x, 0.0 if is_zero else self.energy, nullity=nullity)
 
     def _is_steady(self, places: list[Doubles]) -> bool:
         """The root is simple after all, only very soft, if det J keeps its value wherever the root could be."""
@@ -194,27 +203,27 @@ class SingularJudge:
 
     def _prepare(self, x: Doubles) -> tuple[Doubles, Doubles] | None:
         """Finds the noise and the lengths, and returns F and J."""
-        refiner = self.refiner
-        refiner.x[: self.n] = x
-        if not (linearise(refiner, EXACT_SLOPES) and find_noise(refiner)):
+        newton = self.newton
+        newton.x[: self.n] = x
+        if not (linearise(newton, EXACT_SLOPES) and find_noise(newton)):
             return None
-        self.noise = refiner.noise[: self.n].copy()
+        self.noise = newton.noise[: self.n].copy()
         f, jacobian = self._slopes(x)
         self.energy, self.lengths = self.system.energy, self._find_lengths(x, jacobian)
         return f, jacobian
 
-    def regular(self, x: Doubles, error: Doubles) -> Verdict | None:
+    def regular(self, x: Doubles, error: Doubles) -> Classification | None:
         """For a simple root whose index needs eigenvalues."""
         if self._prepare(x) is None:
             return None
-        return Verdict(x, self.energy, error, False, *self._index(x, error, False))
+        return Classification(x, self.energy, error, False, *self._index(x, error, False))
 
-    def irregular(self, x: Doubles) -> Verdict | None:
+    def irregular(self, x: Doubles) -> Classification | None:
         """None if x is no root after all."""
         if (linear := self._prepare(x)) is None:
             return None
-        (f, jacobian), refiner, n = linear, self.refiner, self.n
-        well_posed = is_well_posed(refiner)
+        (f, jacobian), newton, n = linear, self.newton, self.n
+        well_posed = is_well_posed(newton)
         if not self._is_continuous(x, f) or self._is_flat(x, f, _FAR):
             return None
         directions, nullity = self._soft_directions(x, jacobian)
@@ -238,7 +247,7 @@ class SingularJudge:
             if np.any(better != x) and self._vanishes(better, self._values(better), np.zeros(n)):
                 x = better
                 break
-        refiner.error[:n], self.place[:n] = error, x
-        if not enclose(refiner, self.place, 2.0):  # the patch surrounds a gap in the domain, as sin(x)/x = 1 has
+        newton.error[:n], self.place[:n] = error, x
+        if not enclose(newton, self.place, 2.0):  # the patch surrounds a gap in the domain, as sin(x)/x = 1 has
             return None
-        return Verdict(x, self.energy, error, singular, *self._index(x, error, singular))
+        return Classification(x, self.energy, error, singular, *self._index(x, error, singular))

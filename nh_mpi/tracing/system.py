@@ -11,13 +11,13 @@ import numpy as np
 from nh_mpi.compiled.arrays import Doubles, Ints
 from nh_mpi.compiled.kernels import inlined, kernel
 from nh_mpi.compiled.quads import load, splat, store, total
+from nh_mpi.compiled.routines import SLOPES, VALUES, Routine, call_routine
 from nh_mpi.compiled.structs import Struct, offset
 from nh_mpi.compiled.vectors import EPSILON, combine, copy, dot, fill, largest, norm, normalise, padded, zeros
-from nh_mpi.problems.contract import SLOPES, VALUES, Model, Routine, call_routine
-from nh_mpi.problems.geometry import Geometry
-from nh_mpi.problems.pairs import STIFFNESS
-from nh_mpi.problems.rigid import rigid_modes
-from nh_mpi.tracing.frames import Frame
+from nh_mpi.models.contract import Model
+from nh_mpi.models.pairs import STIFFNESS
+from nh_mpi.spaces.frames import Frame
+from nh_mpi.spaces.geometry import Geometry, zero_modes
 from nh_mpi.tracing.general import GeneralFactor, factor_general, new_general_factor, solve_general
 from nh_mpi.tracing.symmetric import SymmetricFactor, factor_symmetric, new_symmetric_factor, solve_symmetric
 
@@ -85,12 +85,12 @@ def new_system(model: Model, routine: Routine, frame: Frame, growth_limit: float
 
 @kernel
 def hold(system: System, x: Doubles) -> None:
-    """Anchors a cluster's position and orientation at x."""
-    if system.geometry.atoms == 0:
-        return
+    """Anchors the zero modes, such as a cluster's position and orientation, at x."""
     m, modes = system.m, system.modes
+    system.held = zero_modes(system.geometry, x, modes)
+    if not system.held:
+        return
     copy(m, system.anchor, x)
-    system.held = rigid_modes(system.geometry, x, modes)
     for i in range(system.n):
         for j in range(i & ~3, m, 4):
             entries = splat(0.0)

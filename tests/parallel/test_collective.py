@@ -36,7 +36,7 @@ def test_groups_of_ranks_search_different_problems(comm):
 
 
 def test_master_that_only_serves(monkeypatch):
-    monkeypatch.setattr("nh_mpi.parallel.team.MOST_RANKS_WITH_WORKING_MASTER", 2)
+    monkeypatch.setattr("nh_mpi.parallel.pool.MOST_RANKS_WITH_WORKING_MASTER", 2)
     result = solve(nh_mpi.lj(13), starts=None, stop_at=8000)  # these reports are too large to be buffered
     assert len(result) >= 8000 and result.residual.max() < 1e-9
 

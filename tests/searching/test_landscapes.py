@@ -5,7 +5,7 @@ import pytest
 from support import solve, solve_to
 
 import nh_mpi
-from nh_mpi.problems.contract import Evaluator
+from nh_mpi.models.contract import Evaluator
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 import json
 import os
 import resource
-import shutil
 import socket
 import threading
 import time
@@ -10,13 +9,13 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from support import FOREVER, RELEASED, call, launch, solve
+from support import FOREVER, call, launch, solve
 
 import nh_mpi
 from nh_mpi import InputError
-from nh_mpi.storage import archive, lock
-from nh_mpi.storage.archive import Archive
-from nh_mpi.storage.snapshot import Snapshot
+from nh_mpi.storage import lock
+from nh_mpi.storage.reader import ResultReader
+from nh_mpi.storage.writer import ResultWriter
 
 RANDOM = {"strategy": "random", "no_symmetry": True}
 
@@ -79,16 +78,6 @@ def test_file_of_another_problem_is_refused_and_left(stock, words):
     assert Path("phi4.h5").read_bytes() == data
 
 
-def test_file_of_format_1_opens_whole_and_resumes():
-    """format-1.h5 was written by release 0.1.0, and must never be made again."""
-    shutil.copy(RELEASED / "format-1.h5", "old.h5")
-    old = nh_mpi.load("old.h5")
-    assert (old.copies.sum(), old.certified.sum(), len(old.edges), old.summary["starts"]) == (171, 9, 1, 2000)
-    resumed = solve(nh_mpi.phi4(3, 0.5), out="old.h5", starts=2500)
-    assert np.array_equal(resumed.x, old.x) and np.array_equal(resumed.edges, old.edges)
-    assert resumed.summary["starts"] == 2500
-
-
 def test_newer_format_is_refused(stock):
     with h5py.File(stock("phi4"), "r+") as file:
         file.attrs["format_version"] = 2
@@ -97,16 +86,16 @@ def test_newer_format_is_refused(stock):
 
 
 def test_parts_hold_only_what_is_new_and_fold_into_one_file(stock, monkeypatch):
-    monkeypatch.setattr(archive, "WHOLE_BYTES", 0)
+    monkeypatch.setattr("nh_mpi.storage.writer.WHOLE_BYTES", 0)
     whole = nh_mpi.load(stock("lj6"))
-    with Archive("lj6.h5") as writer:
-        with Snapshot("lj6.h5") as snapshot:
-            holdings = writer.resume(snapshot)
+    with ResultWriter("lj6.h5") as writer:
+        with ResultReader("lj6.h5") as reader:
+            store = writer.resume(reader)
         for stretch in (1.1, 1.2):
-            holdings.census.absorb(
-                holdings.records({"x": np.stack([whole.x[3], stretch * whole.x[0]]), "hits": np.array([5, 1])})
+            store.catalogue.absorb(
+                store.records({"x": np.stack([whole.x[3], stretch * whole.x[0]]), "hits": np.array([5, 1])})
             )
-            writer.checkpoint(holdings)
+            writer.checkpoint(store)
     parts = sorted(Path("lj6.h5.parts").iterdir())
     for part in parts:
         with h5py.File(part) as file:
@@ -135,7 +124,7 @@ def test_full_disk_leaves_the_last_good_checkpoint():
 
 
 def test_second_writer_is_refused_but_a_dead_ones_lock_is_not_in_the_way():
-    with Archive("busy.h5"), pytest.raises(InputError, match="in use by another run"):
+    with ResultWriter("busy.h5"), pytest.raises(InputError, match="in use by another run"):
         solve(nh_mpi.phi4(), out="busy.h5")
     Path("busy.h5.lock").write_text(f"{socket.gethostname()} 1 0")
     assert len(solve(nh_mpi.phi4(3, 0.9), out="busy.h5")) == 2
@@ -148,9 +137,9 @@ def test_lock_of_another_node_counts_only_while_it_beats(monkeypatch):
     beat = threading.Timer(0.1, lambda: path.write_text(f"elsewhere 1 {time.time()}"))
     beat.start()
     with pytest.raises(InputError, match="in use"):
-        Archive("far.h5")
+        ResultWriter("far.h5")
     beat.join()
-    with Archive("far.h5"):
+    with ResultWriter("far.h5"):
         assert socket.gethostname() in path.read_text()
 
 

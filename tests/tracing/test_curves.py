@@ -5,13 +5,13 @@ from hypothesis import strategies as st
 from support import problem_from
 
 import nh_mpi
-from nh_mpi.analysis.single_curve import CurveTracer
+from nh_mpi.searching.one_curve import SingleCurve
 
 
 def trace(equations, start, ends="[-10, 10]"):
     variables = "".join(f"{name} = {ends}\n" for name in "xy"[: len(start)])
     problem = problem_from(f"equations = {equations!r}\n[variables]\n{variables}")
-    return CurveTracer(problem._model).trace(np.array(start, float))
+    return SingleCurve(problem._model).trace(np.array(start, float))
 
 
 def roots(curve):
@@ -65,5 +65,5 @@ def test_endings_name_a_pole_and_a_domain():
 @given(st.floats(0.05, 2), st.booleans(), st.floats(0.02, 3), st.booleans())
 def test_griewank_osborne_curve_holds_the_origin_exactly_above_the_parabola(x, left, height, above):
     start = np.array([-x if left else x, 29 / 32 * x * x + (height if above else -height)])
-    crossings = CurveTracer(nh_mpi.griewank_osborne()._model).trace(start)["crossings"]
+    crossings = SingleCurve(nh_mpi.griewank_osborne()._model).trace(start)["crossings"]
     assert [(each["singular"], np.abs(each["x"]).max() < 1e-12) for each in crossings] == [(True, True)] * above

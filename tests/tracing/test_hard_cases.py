@@ -3,9 +3,9 @@ import pytest
 from support import problem_from, solve
 
 import nh_mpi
+from nh_mpi.catalogue.records import INDEX_UNCERTAIN, SINGULAR
 from nh_mpi.searching.calibration import calibrate
-from nh_mpi.searching.points import INDEX_UNCERTAIN, SINGULAR
-from nh_mpi.searching.sieve import Sieve
+from nh_mpi.searching.root_filter import RootFilter
 
 SQRT3, SQRT5 = 3**0.5, 5**0.5
 
@@ -13,9 +13,9 @@ SQRT3, SQRT5 = 3**0.5, 5**0.5
 def judged(problem, x):
     """The record that a search would keep if Newton's method stopped at x, in the problem's units; or None."""
     model = calibrate(problem._model)
-    sieve = Sieve(model, True, (0, len(x)))
-    sieve.polisher.x[: len(x)] = np.divide(x, model.space.scale)
-    records = sieve.judge()
+    root_filter = RootFilter(model, True, (0, len(x)))
+    root_filter.polisher.x[: len(x)] = np.divide(x, model.space.scale)
+    records = root_filter.judge()
     if records is None:
         return None
     records["x"] *= model.space.scale

@@ -12,12 +12,12 @@ from launching import command
 
 import nh_mpi
 from benchmarks.steps import pair_up
+from nh_mpi.catalogue.catalogue import Catalogue
 from nh_mpi.options import Options
 from nh_mpi.parallel.packing import pack, unpack
-from nh_mpi.searching.census import Census
-from nh_mpi.searching.director import SLICE_FOR_EACH_WORKER, Director
-from nh_mpi.storage.archive import Archive
-from nh_mpi.storage.holdings import Holdings, subject_of
+from nh_mpi.searching.master import SLICE_FOR_EACH_WORKER, SearchMaster
+from nh_mpi.storage.store import Store, subject_of
+from nh_mpi.storage.writer import ResultWriter
 
 
 def _through_mpi(data: bytes) -> np.ndarray:
@@ -29,13 +29,13 @@ def _through_mpi(data: bytes) -> np.ndarray:
     return received
 
 
-def _serving_seconds(director: Director, messages: list[bytes]) -> np.ndarray:
+def _serving_seconds(master: SearchMaster, messages: list[bytes]) -> np.ndarray:
     """The CPU time of the serving thread and of all threads, for each report, when they come back to back."""
-    director.order(0)
+    master.order(0)
     began = np.array([time.thread_time(), time.process_time()])
     for message in messages:
-        director.receive(0, unpack(_through_mpi(message)))
-        _through_mpi(pack(director.order(0)))
+        master.receive(0, unpack(_through_mpi(message)))
+        _through_mpi(pack(master.order(0)))
     return ([time.thread_time(), time.process_time()] - began) / len(messages)
 
 
@@ -44,15 +44,15 @@ def capacity(seconds: float, seeds: range) -> None:
     for problem, workers in ((nh_mpi.phi4(4, 0.3), 1000), (nh_mpi.lj(13), 500)):
         length, costs, points = SLICE_FOR_EACH_WORKER * workers, [], []
         for seed in seeds:
-            (director, tracer), reports = pair_up(problem, seed, workers), []
+            (master, worker), reports = pair_up(problem, seed, workers), []
             while sum(report.seconds.sum() for report in reports) < seconds:
-                reports.append(tracer.perform(director.order(0)))
-                director.receive(0, reports[-1])
+                reports.append(worker.perform(master.order(0)))
+                master.receive(0, reports[-1])
             working = np.mean([report.seconds.sum() for report in reports[2:]])  # the first two only find the pace
             fresh = pair_up(problem, seed, workers)[0]
             _serving_seconds(fresh, [pack(report) for report in reports[:2]])
-            if problem._model.space.atoms:  # a catalogue that is past its first chunks, as in any large job
-                _grow(fresh.census, 300_000)
+            if not problem._model.space.finite_copies:  # a catalogue that is past its first chunks, as in any large job
+                _grow(fresh.catalogue, 300_000)
             costs.append(_serving_seconds(fresh, [pack(report) for report in reports[2:]]) / working)
             points.append(np.mean([len(report.records) for report in reports[2:]]) / working)
         serving, overall = np.median(costs, axis=0)
@@ -64,21 +64,21 @@ def capacity(seconds: float, seeds: range) -> None:
         )
 
 
-def _grow(census: Census, count: int) -> None:
-    records = np.zeros(count, census.catalogue.dtype)
+def _grow(catalogue: Catalogue, count: int) -> None:
+    records = np.zeros(count, catalogue.points.dtype)
     records["x"], records["hits"] = np.random.default_rng(0).normal(size=records["x"].shape), 1
-    census.catalogue.set_keys(records)
-    census.absorb(records)
+    catalogue.points.set_keys(records)
+    catalogue.absorb(records)
 
 
 def _fill(path: Path, count: int) -> None:
-    holdings, random = Holdings(subject_of(nh_mpi.lj(13)._model, True)), np.random.default_rng(0)
-    holdings.options = vars(Options(seed=1))
+    store, random = Store(subject_of(nh_mpi.lj(13)._model, True)), np.random.default_rng(0)
+    store.options = vars(Options(seed=1))
     shape, batch, times = nh_mpi.search(nh_mpi.lj(13), stop_at=200, seed=1, progress=False).x, 10_000, []
-    with Archive(path) as archive:
-        while len(holdings.census) < count:
+    with ResultWriter(path) as archive:
+        while len(store.catalogue) < count:
             x = shape[random.integers(len(shape), size=batch)] + random.uniform(-0.1, 0.1, (batch, 39))
-            records = holdings.records(
+            records = store.records(
                 {
                     "x": x,
                     "energy": random.normal(-35, 2, batch),
@@ -88,7 +88,7 @@ def _fill(path: Path, count: int) -> None:
                 }
             )
             began = time.perf_counter()
-            holdings.census.absorb(records)
+            store.catalogue.absorb(records)
             times.append((time.perf_counter() - began) / batch)
         tenth = len(times) // 10
         print(
@@ -97,7 +97,7 @@ def _fill(path: Path, count: int) -> None:
             f"to {count:,}"
         )
         began, cpu = time.perf_counter(), time.process_time()
-        archive.finish(holdings)
+        archive.finish(store)
         print(
             (
                 f"writing all: {time.perf_counter() - began:.1f} s, "

@@ -14,9 +14,9 @@ from launching import ROOT, summary_of
 from scipy.optimize import root
 
 import nh_mpi
+from nh_mpi.models.phi4 import neighbours
 from nh_mpi.options import ANY_INDEX
-from nh_mpi.problems.phi4 import neighbours
-from nh_mpi.searching.sieve import Sieve
+from nh_mpi.searching.root_filter import RootFilter
 from nh_mpi.tracing.roots import converge
 
 SYSTEMS = ("katsura8", "katsura10", "stewgou40", "kin1", "virasoro")
@@ -33,12 +33,12 @@ def peer_python() -> Path:
 
 def count_distinct(problem: nh_mpi.Problem, points: list, indices: tuple[int, int] = (0, ANY_INDEX)) -> int:
     """A peer's points go through our polishing and symmetry reduction, free of charge."""
-    sieve, space = Sieve(problem._model, True, indices), problem._model.space
+    root_filter, space = RootFilter(problem._model, True, indices), problem._model.space
     for x in points:
-        sieve.polisher.x[: space.n] = np.divide(x, space.scale)
-        if converge(sieve.polisher, 0.01, 10):
-            sieve.judge()
-    return len(sieve.memory)
+        root_filter.polisher.x[: space.n] = np.divide(x, space.scale)
+        if converge(root_filter.polisher, 0.01, 10):
+            root_filter.judge()
+    return len(root_filter.seen)
 
 
 def _scipy_points(side: int, coupling: float, seconds: float, seed: int) -> list[np.ndarray]:

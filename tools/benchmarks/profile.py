@@ -12,10 +12,10 @@ import nh_mpi
 from nh_mpi.compiled.kernels import _Kernel
 
 PARTS = {
-    "model": r"problems\.(phi4|pairs|lj)\.",
+    "model": r"models\.(phi4|pairs|lj)\.",
     "factorise": r"\.factor",
     "solve": r"\.solve_",
-    "scaling and rigid motions": r"tracing\.system|rigid_modes",
+    "scaling and rigid motions": r"tracing\.system|zero_modes",
     "predict, correct, control": r"tracing\.(curve|crossings|roots)|vectors|geometry",
     "starts and catalogue": r"nh_mpi\.",
 }

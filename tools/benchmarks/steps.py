@@ -15,14 +15,14 @@ from launching import command, summary_of
 from numba.extending import get_cython_function_address
 
 import nh_mpi
+from nh_mpi.catalogue.catalogue import Catalogue
+from nh_mpi.catalogue.history import History
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.kernels import kernel, prepare
 from nh_mpi.compiled.vectors import padded_copy
 from nh_mpi.options import Options
-from nh_mpi.searching.census import Census
-from nh_mpi.searching.director import Director
-from nh_mpi.searching.history import History
-from nh_mpi.searching.tracer import Tracer
+from nh_mpi.searching.master import SearchMaster
+from nh_mpi.searching.worker import SearchWorker
 from nh_mpi.tracing.crossings import find_guesses
 from nh_mpi.tracing.curve import Curve, advance, begin, set_out
 from nh_mpi.tracing.endings import GOING
@@ -49,9 +49,11 @@ def dgetrf_seconds(order: int) -> float:
     return median(times)
 
 
-def pair_up(problem: nh_mpi.Problem, seed: int, workers: int = 1) -> tuple[Director, Tracer]:
+def pair_up(problem: nh_mpi.Problem, seed: int, workers: int = 1) -> tuple[SearchMaster, SearchWorker]:
     model, options = problem._model, Options(seed=seed, starts=10**15)
-    return Director(model, options, Census(model.space, True, True), History(), workers), Tracer(model, options)
+    return SearchMaster(model, options, Catalogue(model.space, True, True), History(), workers), SearchWorker(
+        model, options
+    )
 
 
 @kernel
@@ -67,17 +69,17 @@ def step_seconds(problem: nh_mpi.Problem, seed: int, seconds: float) -> float:
 
     It includes the derivatives, the corrector, refused steps and the look for crossings, but not their polishing.
     """
-    director, tracer = pair_up(problem, seed)
-    while len(director.census) < 10:
-        director.receive(0, tracer.perform(director.order(0)))
-    curve, random, spent, steps = tracer.explorer.curve, np.random.default_rng(seed), 0.0, 0
+    master, worker = pair_up(problem, seed)
+    while len(master.catalogue) < 10:
+        master.receive(0, worker.perform(master.order(0)))
+    curve, random, spent, steps = worker.loop.curve, np.random.default_rng(seed), 0.0, 0
     prepare(_walk)
     while spent < seconds:
-        root = director.census.parents(1, director.options.indices)["x"][0]
+        root = master.catalogue.parents(1, master.options.indices)["x"][0]
         curve.d[: len(root)] = random.normal(size=len(root))
         if begin(curve, padded_copy(root), True):
             began = time.perf_counter()
-            steps += _walk(curve, tracer.explorer.guesses, 500)
+            steps += _walk(curve, worker.loop.guesses, 500)
             spent += time.perf_counter() - began
     return spent / steps
 

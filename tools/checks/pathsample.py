@@ -8,8 +8,8 @@ import numpy as np
 from benchmarks.peers import peer_python
 
 import nh_mpi
-from nh_mpi.analysis.pathsample import Describer
-from nh_mpi.problems.contract import Evaluator
+from nh_mpi.models.contract import Evaluator
+from nh_mpi.output.pathsample import Describer
 
 _LOAD = """
 from pele.storage import Database

@@ -1,1 +1,0 @@
-"""From points to science: certify, connect, export, plot."""

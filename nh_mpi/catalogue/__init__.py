@@ -1,0 +1,1 @@
+"""Distinct points in memory, their counts, and what a search remembers."""

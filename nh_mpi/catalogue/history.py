@@ -1,0 +1,89 @@
+"""All that a search remembers besides its points. It is stored as JSON."""
+
+import math
+from collections import Counter
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from nh_mpi.catalogue.finished_starts import FinishedStarts
+
+MOST_CONTINUA = 32
+
+
+@dataclass
+class Effort:
+    starts: int = 0
+    steps: int = 0
+    seconds: float = 0.0  # summed over the workers
+
+
+@dataclass
+class History:
+    # Finished start numbers, for each sequence of starts: a strategy, seed and range of indices.
+    ledgers: dict[str, FinishedStarts] = field(default_factory=dict)
+    steps: int = 0
+    crossings: int = 0
+    calls: int = 0
+    search_seconds: float = 0.0
+    endings: Counter[str] = field(default_factory=Counter)
+    move_seconds: dict[str, float] = field(default_factory=dict)
+    move_points: Counter[str] = field(default_factory=Counter)
+    continua: list[dict[str, Any]] = field(default_factory=list)
+    discoveries: list[list[float]] = field(default_factory=list)  # search seconds, points, estimated unseen
+    # What follows belongs to one aim, a strategy with a range of indices, and starts afresh with another.
+    aim: str = ""
+    effort: Effort = field(default_factory=Effort)
+    effort_at_news: Effort = field(default_factory=Effort)  # when the latest new point came
+    recent_rewards: dict[str, float] = field(default_factory=dict)
+    recent_seconds: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def starts(self) -> int:
+        return sum(finished.count for finished in self.ledgers.values())
+
+    def spend(self, move: str, seconds: float) -> None:
+        self.move_seconds[move] = self.move_seconds.get(move, 0.0) + seconds
+
+    def take_aim(self, aim: str) -> None:
+        if aim != self.aim:
+            self.aim, self.effort, self.effort_at_news = aim, Effort(), Effort()
+            self.recent_rewards, self.recent_seconds = {}, {}
+
+    def note_continuum(self, x: list[float], energy: float | None, nullity: int, hits: int) -> bool:
+        """Keeps one sample for each energy, which is constant on such a set, or else the one of least nullity."""
+        for known in self.continua:
+            if energy is None or math.isclose(known["energy"], energy, rel_tol=1e-8):
+                known["hits"] += hits
+                known |= {"x": x, "nullity": nullity} if nullity < known["nullity"] else {}
+                return False
+        if len(self.continua) == MOST_CONTINUA:
+            return False
+        self.continua.append({"x": x, "energy": energy, "nullity": nullity, "hits": hits})
+        return True
+
+    def include(self, other: "History") -> None:
+        """Adds another run's work. The evidence for saturation does not add up, so it is dropped."""
+        for key, finished in other.ledgers.items():
+            self.ledgers[key] = FinishedStarts([*self.ledgers.get(key, FinishedStarts()).ranges(), *finished.ranges()])
+        for name in ("steps", "crossings", "calls", "search_seconds", "endings", "move_points"):
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+        for move, seconds in other.move_seconds.items():
+            self.spend(move, seconds)
+        for continuum in other.continua:
+            self.note_continuum(**continuum)
+        self.discoveries = []
+        self.take_aim("merged")
+
+    def to_json(self) -> dict[str, Any]:
+        return vars(self) | {
+            "ledgers": {key: finished.ranges() for key, finished in self.ledgers.items()},
+            "effort": asdict(self.effort),
+            "effort_at_news": asdict(self.effort_at_news),
+        }
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> "History":
+        fields = fields | {"ledgers": {key: FinishedStarts(ranges) for key, ranges in fields["ledgers"].items()}}
+        fields |= {name: Effort(**fields[name]) for name in ("effort", "effort_at_news")}
+        fields |= {name: Counter(fields[name]) for name in ("endings", "move_points")}
+        return cls(**fields)

@@ -1,0 +1,37 @@
+"""One point's record: the same bytes in a worker, in a message and in the catalogue."""
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Trailing
+from nh_mpi.compiled.structs import Struct, struct_at
+from nh_mpi.spaces.space import Space
+
+SINGULAR, INDEX_UNCERTAIN, SYMMETRIC = 1, 2, 4
+MOST_MOVES = 32
+
+
+class Point(Struct):
+    energy: float
+    residual: float  # the largest |F|, in the problem's own units
+    radius: float  # the likely error of x, relative to 1 + |x|
+    index: int  # -1 without a potential
+    copies: int
+    flags: int
+    hits: int  # starts that led here; in a worker, those not yet reported
+    move: int  # that made the latest hit
+    link: int  # in the master, the previous row of this index; in a worker, the master's row; -1 for none
+    symmetric_link: int  # in the master, the previous row that has some symmetry
+    stamp: int  # in the master, the checkpoint that the latest hit belongs to; in a worker, the start
+    key0: float
+    key1: float
+    key2: float
+    key3: float
+    x: Trailing  # in scaled coordinates; in a user's box, followed by the error of each
+
+
+point_at = struct_at(Point)
+
+
+def point_dtype(space: Space) -> np.dtype:
+    header = [(name, kind.name) for name, kind in Point.numba_type.fields.items() if name != "x"]
+    return np.dtype([*header, *((name, "f8", (space.n,)) for name in space.vectors)])

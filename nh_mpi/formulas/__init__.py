@@ -1,0 +1,1 @@
+"""Text to tree, to tape, to machine code, intervals or balls."""

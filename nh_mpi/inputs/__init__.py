@@ -1,0 +1,1 @@
+"""What users bring: names, problem files and PHCpack files, in any encoding."""

@@ -1,0 +1,130 @@
+"""From what a user names, or what a result file records, to a model."""
+
+import dataclasses
+import hashlib
+import importlib.util
+import inspect
+import os
+import sys
+from pathlib import Path
+from typing import Any
+
+from nh_mpi.errors import InputError, RunError
+from nh_mpi.inputs.phcpack import is_phcpack, read_phcpack
+from nh_mpi.inputs.problem_files import read_problem_file
+from nh_mpi.inputs.text_files import MAX_BYTES, read_text
+from nh_mpi.models import builtin
+from nh_mpi.models.callbacks import users_traceback
+from nh_mpi.models.contract import Model
+from nh_mpi.models.from_calculators import atoms_model
+from nh_mpi.models.from_formulas import formula_model, formula_pair_model
+from nh_mpi.spaces.space import Space
+from nh_mpi.text import labels, shortened
+from nh_mpi.values import real, refuse_unknown
+
+
+def from_file(path: Path, parameters: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
+    text, whole = read_text(path)
+    if not text.strip():
+        raise InputError(f"{path} is empty")
+    if is_phcpack(text):
+        refuse_unknown("parameter", parameters, ())
+        return read_phcpack(text, path), {}
+    if not whole:
+        raise InputError(f"{path} is larger than the {MAX_BYTES:,} bytes that a problem file may have")
+    return read_problem_file(text, path, parameters)
+
+
+def _as_value(name: str, text: Any) -> Any:
+    try:
+        return int(text) if str(text).lstrip("+-").isdigit() else real(name, text)
+    except ValueError:
+        return text
+
+
+def _run_module(path: Path) -> dict[str, Any]:
+    specification = importlib.util.spec_from_file_location(f"_nh_mpi_problem_{path.stem}", path)
+    assert specification
+    module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)
+    sys.path.insert(0, str(path.resolve().parent))  # as for `python file.py`
+    exec(compile(read_text(path)[0], str(path), "exec", dont_inherit=True), vars(module))
+    return vars(module)
+
+
+def from_python(path: Path, name: str, parameters: dict[str, Any]) -> Model:
+    """`name` is a Problem, an Atoms object, or a function that takes the parameters and returns one of these."""
+    arguments = {key: _as_value(key, value) for key, value in parameters.items()}
+    try:
+        namespace = _run_module(path)
+        refuse_unknown(f"name in {path}:", [name], [key for key in namespace if key == name or not key.startswith("_")])
+        thing = namespace[name]
+        if callable(thing):
+            try:
+                inspect.signature(thing).bind(**arguments)
+            except TypeError as error:
+                raise InputError(
+                    f"{path}:{name} cannot be called with the given parameters ({error}). If it is F itself, add "
+                    f"problem = nh_mpi.Problem.from_function({name}, bounds=...) and run {path}:problem"
+                ) from None
+            thing = thing(**arguments)
+        else:
+            refuse_unknown("parameter", parameters, ())
+    except (InputError, RunError):
+        raise
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{path} raised an exception:\n{users_traceback(error)}") from None
+    model = atoms_model(thing, None) if hasattr(thing, "get_positions") else getattr(thing, "_model", None)
+    if not isinstance(model, Model):
+        raise InputError(
+            f"{path}:{name} must be an nh_mpi.Problem or an ase.Atoms, or return one, not {shortened(thing)}"
+        )
+    if "samples" not in model.identity:
+        return model
+    origin = {"file": str(path), "name": name, "parameters": arguments, "digest": _digest(path)}
+    title = labels(path.stem if name == "problem" else f"{path.stem}-{name}", parameters)
+    return dataclasses.replace(model, identity=model.identity | {"origin": origin}, **title)
+
+
+def _digest(path: Path) -> str:
+    return hashlib.sha256(read_text(path)[0].encode()).hexdigest()
+
+
+def resolve(name: str, parameters: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
+    """The model that a command line names, and the options that its file sets."""
+    file, colon, inner = name.rpartition(":")
+    if colon and file.lower().endswith(".py"):
+        return from_python(Path(file), inner, parameters), {}
+    if builtin.canonical(name) in builtin.MODELS:
+        return builtin.build(name, parameters), {}
+    if name.lower().endswith(".py"):
+        raise InputError(f"say which object of {name} is the problem: {name}:NAME")
+    if not os.path.exists(name) and "." not in name and os.sep not in name:
+        refuse_unknown("problem", [name], builtin.MODELS)
+    return from_file(Path(name), parameters)
+
+
+def rebuild(identity: dict[str, Any], space: Space, title: str) -> Model | None:
+    """The model of a result file, or None for Python code that is not at hand.
+
+    A result file never brings code with it. The user's own file is run again only if it lies below the current folder
+    and is unchanged since the search.
+    """
+    fields = {"title": title, "stem": title}
+    if "model" in identity:
+        return builtin.build(identity["model"], identity["parameters"])
+    if "pair" in identity:
+        return formula_pair_model(identity["pair"], identity["atoms"], **fields)
+    if "variables" in identity:
+        potential = "potential" in identity
+        return formula_model(
+            identity["potential" if potential else "equations"], identity["variables"], space, potential, **fields
+        )
+    origin = identity.get("origin")
+    if (
+        origin
+        and (path := Path(origin["file"])).is_file()
+        and path.resolve().is_relative_to(Path.cwd())
+        and _digest(path) == origin["digest"]
+    ):
+        return from_python(path, origin["name"], origin["parameters"])
+    return None

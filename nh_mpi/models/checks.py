@@ -1,0 +1,80 @@
+"""Tests of what a user claims: that a symmetry holds, and that a point is a root."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.errors import InputError
+from nh_mpi.models.contract import Evaluator, Model
+from nh_mpi.spaces.space import Space, act
+from nh_mpi.text import in_brief
+
+
+def sample_points(space: Space, count: int) -> Doubles:
+    """The same points on every call, inside the ranges, most of them within a few scales of the origin."""
+    random, lower, upper = np.random.default_rng(1), np.array(space.lower), np.array(space.upper)
+    origin, reach = np.clip(0.0, lower, upper), 4 * np.array(space.scale)
+    low, high = np.maximum(lower, origin - reach), np.minimum(upper, origin + reach)
+    points = low + (high - low) * random.uniform(0.02, 0.98, (count, space.n))
+    return origin + (points - origin) * np.resize([1.0, 0.3], count)[:, None]
+
+
+def probes(space: Space, count: int) -> Doubles:
+    """Fixed points at several scales. Result files know a Python function by its values at these, so they must stay."""
+    points, origin = sample_points(space, count), np.clip(0.0, space.lower, space.upper)
+    points[3::4] = origin + 0.03 * (points[3::4] - origin)
+    return points
+
+
+def _is_kept(before: Doubles, after: Doubles, potential: bool) -> bool:
+    """Each row holds the energy, or F, at one point. Equations may mix, in one fixed linear way."""
+    defined = np.isfinite(before).all(axis=1)
+    a, b = before[defined], after[defined]
+    if len(a) < len(before) / 8 or not np.isfinite(b).all():
+        return False
+    if potential:
+        return bool(np.all(np.abs(a - b) <= 1e-10 * (np.abs(a) + np.median(np.abs(a)))))
+    rows = np.abs(a).max(axis=1, keepdims=True) + 1e-3 * np.median(np.abs(a)) + 1e-300
+    a, b = a / rows / np.abs(a / rows).max(axis=0, initial=1e-300), b / rows
+    return bool(np.all(np.abs(a @ np.linalg.lstsq(a, b)[0] - b) <= 1e-9 * np.abs(b).max(axis=0)))
+
+
+def check_symmetries(model: Model, extra_points: int) -> None:
+    """At sample points. A narrow feature can hide between them, so `check_images` looks again at the roots."""
+    space, evaluator = model.space, Evaluator(model)
+    scale = np.where(space.periods, space.spans, space.scale)  # a step of one period must not swallow the point
+    points = probes(
+        dataclasses.replace(space, scale=tuple(scale)), 24 + extra_points + (0 if model.potential else 2 * space.n)
+    )
+    maps: dict[str, Any] = {f"symmetry {k}": functools.partial(act, g) for k, g in enumerate(space.generators, 1)}
+    for i in space.periodic:
+        maps[f"the period of {model.names[i]}"] = functools.partial(np.add, space.periods * np.eye(space.n)[i])
+
+    for what, move in maps.items():
+        pairs = np.array([(evaluator.primitive(x), evaluator.primitive(move(x))) for x in points])
+        if not _is_kept(pairs[:, 0], pairs[:, 1], model.potential):
+            raise InputError(f"{what} does not hold: it changes the {'potential' if model.potential else 'equations'}")
+
+
+def is_near_root(evaluator: Evaluator, model: Model, x: Doubles) -> bool:
+    """A loose test, for a calibrated model and a point that ought to be a root."""
+    f, scale = evaluator.values(x)[1], np.array(model.space.scale)
+    if not evaluator.routine.new_bounds:
+        if np.abs(f * np.array(model.weights)).max() <= 1e-6:
+            return True
+        return bool(np.all(np.abs(f) <= 1e-7 * np.abs(evaluator.slopes(x)[1]) @ (scale + np.abs(x))))
+    for point in (x, np.where(np.abs(x) < 1e-14 * scale, 0.0, x)):  # release 0.1.0 left rounding in place of a zero
+        f, jacobian = evaluator.slopes(point)
+        allowed = 1e-7 * np.where(np.isfinite(jacobian), np.abs(jacobian), 0.0) @ np.abs(point)
+        if np.all(np.abs(f) <= allowed) or np.all(np.abs(f) <= allowed + 100 * evaluator.noise(point)):
+            return True
+    return False
+
+
+def check_images(evaluator: Evaluator, model: Model, root: Doubles) -> None:
+    for k, generator in enumerate(model.space.generators, 1):
+        if not is_near_root(evaluator, model, act(generator, root)):
+            raise InputError(f"symmetry {k} does not hold: {in_brief(root)} is a root, but its image is not")

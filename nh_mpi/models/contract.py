@@ -1,0 +1,92 @@
+"""All that the search knows of a problem."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.compiled.kernels import kernel
+from nh_mpi.compiled.routines import EXACT_SLOPES, VALUES, Bounds, Routine, call_bounds, call_routine
+from nh_mpi.compiled.vectors import EPSILON, padded, padded_copy, zeros
+from nh_mpi.spaces.space import Space
+
+
+@dataclass(frozen=True)
+class Model:
+    title: str  # for people
+    stem: str  # of the result file's default name
+    identity: dict[str, Any]  # decides whether a result file holds this problem
+    space: Space
+    new_routine: Callable[[Space], Routine]  # takes `space`, whose scales may have been calibrated since
+    potential: bool  # F is the gradient of an energy
+    names: tuple[str, ...] = ()  # of the variables, or of a cluster's elements
+    # Bring the Jacobian in scaled coordinates near 1 (64 for a cluster). None asks for `calibrate`.
+    weights: tuple[float, ...] | None = None
+    first_rows: tuple[int, ...] | None = None  # for a sparse Hessian, the row of each column's first entry
+    index_sum: int | None = None  # of (-1)^index over all points, where it is known
+    exact_slopes: bool = True  # False for finite differences
+    # Equations log(positive terms / negative terms) = 0, which have the same roots. It gives None for long formulas.
+    new_ratios: Callable[[], Routine | None] | None = None
+
+    @property
+    def claimed_symmetry(self) -> bool:
+        """Whether a user declared the group."""
+        return bool(self.identity.get("generators"))
+
+
+@kernel
+def _call(address: int, data: int, x: Doubles, f: Doubles, jacobian: Doubles, stride: int, want: int) -> float:
+    return call_routine(address, (data, x, f, jacobian, stride, want))
+
+
+@kernel
+def _call_bounds(address: int, data: int, x: Doubles, radius: Doubles, low: Doubles, high: Doubles) -> bool:
+    return call_bounds(address, (data, x, radius, low, high))
+
+
+class Evaluator:
+    """A model's values for Python code, in the user's own units."""
+
+    def __init__(self, model: Model) -> None:
+        self.n, self.potential = model.space.n, model.potential
+        self.routine = model.new_routine(model.space)
+
+    def _run(self, x: Doubles, jacobian: Doubles, want: int) -> tuple[float, Doubles]:
+        f = zeros(self.n)
+        energy = _call(self.routine.address, self.routine.data, padded_copy(x), f, jacobian, padded(self.n), want)
+        self.routine.check()
+        return energy, f[: self.n]
+
+    def values(self, x: Doubles) -> tuple[float, Doubles]:
+        """The energy and F."""
+        return self._run(x, zeros(0), VALUES)
+
+    def primitive(self, x: Doubles) -> Doubles:
+        """What the user wrote: the energy alone, or else F."""
+        return np.atleast_1d(self.values(x)[0 if self.potential else 1])
+
+    def slopes(self, x: Doubles, want: int = EXACT_SLOPES) -> tuple[Doubles, Doubles]:
+        """F and its Jacobian."""
+        memory = zeros(padded(self.n) ** 2)
+        _, f = self._run(x, memory, want)
+        jacobian = memory.reshape(padded(self.n), -1)[: self.n, : self.n]
+        return f, mirrored(jacobian) if self.potential else jacobian
+
+    @functools.cached_property
+    def _bounds(self) -> Bounds:
+        assert self.routine.new_bounds
+        return self.routine.new_bounds()
+
+    def noise(self, x: Doubles) -> Doubles:
+        """The rounding of each equation of a user's box; NaN where F is undefined."""
+        bounds, x, low, high = self._bounds, padded_copy(x), zeros(self.n), zeros(self.n)
+        defined = _call_bounds(bounds.address, bounds.data, x, EPSILON * np.abs(x), low, high)
+        self.routine.check()
+        return (high / 2 - low / 2)[: self.n] if defined else np.full(self.n, np.nan)
+
+
+def mirrored(upper: Doubles) -> Doubles:
+    return np.triu(upper) + np.triu(upper, 1).T

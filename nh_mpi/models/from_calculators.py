@@ -1,0 +1,141 @@
+"""Free clusters whose forces come from an ASE calculator.
+
+A Hessian by differences costs 3N calls. So it is carried along from call to call by Bofill's update, which allows
+negative curvature, and is measured again only when it has begun to predict the forces badly.
+"""
+
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.compiled.routines import EXACT_SLOPES, VALUES, Routine
+from nh_mpi.errors import InputError, RunError, import_extra
+from nh_mpi.models.callbacks import Halted, is_numerical, python_routine, users_traceback
+from nh_mpi.models.contract import Model
+from nh_mpi.models.differences import differences
+from nh_mpi.models.pairs import MAX_ATOMS, STIFFNESS
+from nh_mpi.spaces.cluster.space import Cluster, cluster_space
+from nh_mpi.spaces.space import power_of_two
+from nh_mpi.text import labels
+
+# The updated Hessian is trusted while its running relative error and, in bonds, its path stay below these.
+_TRUSTED_ERROR, _TRUSTED_PATH = 0.25, 0.6
+_SCAN_RATIO, _SCAN_SECONDS = 1.08, 1.0
+
+
+def _ask(atoms: Any, x: Doubles) -> tuple[float, Doubles]:
+    atoms.set_positions(x.reshape(-1, 3))
+    gradient = -atoms.get_forces().ravel()
+    return float(atoms.get_potential_energy()), gradient
+
+
+class _Forces:
+    def __init__(self, atoms: Any, space: Cluster, routine: Routine) -> None:
+        self.atoms, self.bond, self.routine = atoms, space.bond, routine
+        self.x = self.f = np.full(space.n, math.inf)
+        self.energy, self.hessian = math.nan, np.zeros((space.n, space.n))
+        self.error, self.path = 0.0, math.inf
+
+    def _call(self, x: Doubles) -> tuple[float, Doubles]:
+        if self.routine.halt[0]:
+            raise Halted
+        self.routine.calls += 1
+        try:
+            return _ask(self.atoms, x)
+        except Exception as error:
+            if not is_numerical(error):
+                raise
+            return math.nan, np.full(len(x), math.nan)
+
+    def _update(self, step: Doubles, change: Doubles) -> None:
+        length = float(np.linalg.norm(step))
+        self.path += length / self.bond if np.isfinite(change).all() else math.inf
+        if self.path > _TRUSTED_PATH or length < 1e-7 * self.bond:
+            return
+        miss = change - self.hessian @ step
+        along, size = miss @ step, float(np.linalg.norm(miss)) + 1e-300
+        self.error = 0.5 * self.error + 0.5 * size / (float(np.linalg.norm(change)) + size)
+        share, cross = (along / (size * length)) ** 2, np.outer(miss, step)
+        self.hessian += along / (size * length) ** 2 * np.outer(miss, miss)
+        self.hessian += (1 - share) * (cross + cross.T - along / length**2 * np.outer(step, step)) / length**2
+
+    def __call__(self, x: Doubles, want: int) -> tuple[float, Doubles, Doubles | None]:
+        if not np.array_equal(x, self.x):
+            self.energy, f = self._call(x)
+            self._update(x - self.x, f - self.f)
+            self.x, self.f = x, f
+        if want == VALUES:
+            return self.energy, self.f, None
+        exact = want == EXACT_SLOPES
+        if exact or self.error > _TRUSTED_ERROR or self.path > _TRUSTED_PATH:
+            steps = np.full(len(x), (1e-4 if exact else 1e-5) * self.bond)
+            measured = differences(lambda point: self._call(point)[1], x, self.f, steps, central=exact)
+            self.hessian, self.error = (measured + measured.T) / 2, 0.0
+            self.path = 0.0 if np.isfinite(measured).all() else math.inf
+        return self.energy, self.f, self.hessian
+
+
+def _packing(count: int) -> Doubles:
+    """A compact piece of a close packing, with bonds of length one."""
+    grid = np.mgrid[-5:6, -5:6, -5:6].reshape(3, -1).T
+    sites = grid[grid.sum(axis=1) % 2 == 0] / math.sqrt(2)
+    return sites[np.argsort(np.linalg.norm(sites - [0.35, 0.21, 0.13], axis=1))[:count]]
+
+
+def _bond_and_stiffness(atoms: Any, guess: float) -> tuple[float, float]:
+    """Shrinks or swells a packing until its energy is least. A slow calculator gets only a few calls for this."""
+    packing, deadline = _packing(len(atoms)), time.monotonic() + _SCAN_SECONDS
+    bonds = np.sum(np.abs(np.linalg.norm(packing[:, None] - packing, axis=2) - 1) < 1e-9) / 2
+    bond, previous = guess, (math.nan, math.nan)
+    for _ in range(60):
+        slope = float(_ask(atoms, bond * packing)[1] @ packing.ravel()) / bonds
+        if slope * previous[1] < 0:
+            stiffness = (slope - previous[1]) / (bond - previous[0])
+            return bond - slope / stiffness, stiffness
+        if time.monotonic() > deadline:
+            return bond, 5.0  # eV/Å², as for a usual bond
+        previous, bond = (bond, slope), bond * _SCAN_RATIO if slope < 0 else bond / _SCAN_RATIO
+    raise InputError("the calculator binds no cluster of these atoms: their energy has no minimum in their distance")
+
+
+def _run_alone() -> None:
+    """Once mpi4py is loaded, ASE takes all ranks for one parallel calculation. Here each has its own."""
+    parallel = import_extra("ase.parallel", "ase")
+    if hasattr(parallel.world, "comm"):
+        parallel.world.comm = parallel.DummyMPI()
+
+
+def atoms_model(given: Any, name: str | None) -> Model:
+    _run_alone()
+    if not isinstance(given, import_extra("ase", "ase").Atoms) or given.calc is None:
+        raise InputError("this needs an ase.Atoms object with a calculator: set atoms.calc")
+    if given.pbc.any() or given.constraints:
+        raise InputError("only free clusters can be searched: remove the periodic boundaries and the constraints")
+    if not 2 <= len(given) <= MAX_ATOMS:
+        raise InputError(f"a cluster needs from 2 to {MAX_ATOMS} atoms, not {len(given)}")
+    atoms = given.copy()
+    atoms.calc = given.calc
+    covalent = 2 * float(np.mean(import_extra("ase.data", "ase").covalent_radii[atoms.numbers]))
+    nearest = float(np.median(np.sort(given.get_all_distances(), axis=1)[:, 1]))
+    try:
+        sample = _ask(atoms, covalent * _packing(len(atoms)))[0]
+        bond, stiffness = _bond_and_stiffness(atoms, nearest if nearest > 0.1 else covalent)
+    except InputError:
+        raise
+    except Exception as error:
+        raise RunError(f"the calculator raised an exception:\n{users_traceback(error)}") from None
+    space = cluster_space(tuple(np.unique(atoms.numbers, return_inverse=True)[1].tolist()), bond)
+    calculator, symbols = type(given.calc).__name__, given.get_chemical_symbols()
+    return Model(
+        **labels(name or f"{given.get_chemical_formula()}-{calculator}", {}),
+        identity={"calculator": calculator, "elements": symbols, "samples": [sample]},
+        space=space,
+        new_routine=lambda _: python_routine(space.n, lambda routine: _Forces(atoms, space, routine)),
+        potential=True,
+        names=tuple(symbols),
+        weights=(float(power_of_two(STIFFNESS / stiffness)) / space.scale[0],) * space.n,
+        exact_slopes=False,
+    )

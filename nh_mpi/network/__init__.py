@@ -1,0 +1,1 @@
+"""Edges between minima, and the disconnectivity tree."""

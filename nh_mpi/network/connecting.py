@@ -1,0 +1,118 @@
+"""The transition network: the two minima that each transition state joins."""
+
+from typing import Any
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Doubles, Ints
+from nh_mpi.compiled.kernels import prepare
+from nh_mpi.compiled.routines import EXACT_SLOPES
+from nh_mpi.compiled.vectors import padded_copy
+from nh_mpi.errors import InputError
+from nh_mpi.models.contract import Model
+from nh_mpi.parallel.rows import require_model
+from nh_mpi.searching.collector import collect
+from nh_mpi.searching.root_filter import RootFilter
+from nh_mpi.storage.layout import EDGES, ProblemRecord
+from nh_mpi.storage.store import Store
+from nh_mpi.text import counted
+from nh_mpi.tracing.descent import slide
+from nh_mpi.tracing.system import evaluate, hold
+
+_PUSH = 2e-3
+_NUDGE = 1e-7  # off any symmetry, which would hold the path on a ridge that ends in another saddle
+
+
+class _PathFollower:
+    def __init__(self, model: Model, symmetry: bool) -> None:
+        self.root_filter, self.n = RootFilter(model, symmetry, (0, 0)), model.space.n
+        scale = np.array(model.space.scale)
+        self.mass = (scale / scale.max()) ** 2
+        self.nudge = _NUDGE * np.random.default_rng(0).normal(size=self.n)
+        prepare(slide, collect)
+
+    def halt(self) -> None:
+        self.root_filter.routine.halt[0] = 1
+
+    def check(self) -> None:
+        self.root_filter.routine.check()
+
+    def _downhill(self, x: Doubles) -> Doubles:
+        system, root = self.root_filter.polisher.system, np.sqrt(self.mass)
+        hold(system, padded_copy(x))
+        evaluate(system, padded_copy(x), EXACT_SLOPES)
+        hessian = np.nan_to_num(system.jacobian.reshape(system.m, -1)[: self.n, : self.n]) / np.outer(root, root)
+        direction = np.linalg.eigh(hessian, UPLO="U")[1][:, 0] / root
+        return direction / np.linalg.norm(direction)
+
+    def _minimum(self, start: Doubles) -> np.ndarray | None:
+        self.root_filter.polisher.x[: self.n] = start + self.nudge
+        return self.root_filter.judge() if slide(self.root_filter.polisher, self.mass) else None
+
+    def perform(self, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the minima, and (k, 2) which of the paths reached one."""
+        ends: list[np.ndarray | None] = []
+        for x in order["x"]:
+            push = _PUSH * self._downhill(x)
+            both = [self._minimum(x + push), self._minimum(x - push)]
+            if self.root_filter.routine.halt[0]:
+                break
+            ends += both
+        minima = np.concatenate([order[:0], *(end for end in ends if end is not None)])
+        minima["hits"] = 0  # no start has led here
+        return minima, np.array([end is not None for end in ends], bool).reshape(-1, 2)
+
+
+class Connection:
+    verb = "connected"
+
+    def __init__(self, store: Store, model: Model | None) -> None:
+        if not store.subject.potential:
+            raise InputError(f"connect needs a potential, and {store.subject.title} is a system of equations")
+        self.store, self.points_before = store, len(store.catalogue)
+        self.edges = [store.tables.get(EDGES, np.empty((0, 3), np.int64))]
+        blocks = store.catalogue.points.blocks(0, self.points_before)
+        self.saddles = np.flatnonzero(np.concatenate([[], *(block["index"] == 1 for block in blocks)]))
+        self.rows = np.setdiff1d(self.saddles, self.edges[0][:, 0])
+
+    @staticmethod
+    def make_worker(subject: ProblemRecord, model: Model | None) -> _PathFollower:
+        return _PathFollower(require_model(model, subject), subject.symmetry)
+
+    def receive(self, rows: Ints, answer: tuple[np.ndarray, np.ndarray]) -> None:
+        minima, reached = answer
+        ends = np.full(reached.shape, -1)
+        ends[reached] = self.store.catalogue.absorb(minima)
+        self.edges.append(np.column_stack([rows[: len(ends)], ends]))
+
+    def write_tables(self) -> None:
+        edges = np.concatenate(self.edges)
+        self.edges = [edges[np.argsort(edges[:, 0])]]
+        self.store.tables[EDGES] = self.edges[0]
+
+    def facts(self) -> dict[str, Any]:
+        edges = self.store.tables[EDGES]
+        whole = edges[edges.min(axis=1) >= 0]
+        return {
+            "transition_states": len(self.saddles),
+            "connected": len(whole),
+            "degenerate": int(np.sum(whole[:, 1] == whole[:, 2])),
+            "open_ended": len(edges) - len(whole),
+            "remaining": len(self.saddles) - len(edges),
+            "minima": int(self.store.catalogue.distinct[0]),
+            "new_minima": len(self.store.catalogue) - self.points_before,
+        }
+
+
+def describe_connection(facts: dict[str, Any]) -> str:
+    lines = [
+        f"{facts['connected']:,} of {counted(facts['transition_states'], 'transition state')} connected, "
+        f"among {counted(facts['minima'], 'minimum', 'minima')} ({facts['new_minima']:,} new)"
+    ]
+    if facts["degenerate"]:
+        lines.append(f"  {facts['degenerate']:,} joining two copies of one minimum")
+    if facts["open_ended"]:
+        lines.append(f"  {facts['open_ended']:,} with a path that reaches no isolated minimum inside the ranges")
+    if facts["remaining"]:
+        lines.append(f"  {facts['remaining']:,} not yet followed ({facts['stop_reason']}); the same command goes on")
+    return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""Summary text, exports and plots."""

@@ -1,0 +1,145 @@
+"""CSV, NPZ and extended XYZ. Rows stream through in the file's order, so the size of a result does not matter."""
+
+import os
+import re
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nh_mpi.errors import InputError
+from nh_mpi.models.contract import Model
+from nh_mpi.options import energy_range, index_range
+from nh_mpi.output.files import output
+from nh_mpi.progress import Progress
+from nh_mpi.spaces.cluster.space import Cluster
+from nh_mpi.storage.layout import Columns
+from nh_mpi.storage.reader import ResultReader
+from nh_mpi.values import refuse_unknown
+
+FORMATS = ("csv", "npz", "xyz", "pathsample")
+_SCALARS = ("row", "energy", "index", "copies", "residual", "singular", "index_uncertain", "hits")
+_ROWS_AT_ONCE = 20_000
+
+
+class _Selection:
+    def __init__(self, reader: ResultReader, wanted: np.ndarray, copies: bool, progress: Progress) -> None:
+        self.reader, self.wanted, self.copies, self.progress = reader, wanted, copies, progress
+        self.space = reader.subject.space
+        self.scalars = [name for name in _SCALARS if name == "row" or name in reader.subject.columns]
+        self.count = int(reader.column("copies")[wanted].sum() if copies else wanted.sum())
+
+    def blocks(self, names: list[str]) -> Iterator[Columns]:
+        first, size = 0, max(1, _ROWS_AT_ONCE // (len(self.space.group) if self.copies else 1))
+        for block in self.reader.blocks({"copies", *names} - {"row"}):
+            block["row"] = first + np.arange(len(block["copies"]))
+            first += len(block["row"])
+            kept = np.flatnonzero(self.wanted[block["row"]])
+            for start in range(0, len(kept), size):
+                rows = kept[start : start + size]
+                self.progress.show(f"writing row {block['row'][rows[0]]:,} of {self.reader.count:,}")
+                yield self._expanded({name: column[rows] for name, column in block.items()})
+
+    def _expanded(self, block: Columns) -> Columns:
+        if not self.copies:
+            return block
+        result = {name: np.repeat(column, block["copies"], axis=0) for name, column in block.items()}
+        if "x" in block:
+            result["x"] = np.concatenate(
+                [self.space.images(x, k) for x, k in zip(block["x"], block["copies"], strict=True)]
+            )
+        return result | {"copies": np.ones_like(result["copies"])}
+
+
+def _word(name: str) -> str:
+    """Names come from a file. As plain words they cannot become spreadsheet formulas or break a line."""
+    return re.sub(r"[^\w\[\]]", "_", name)
+
+
+def _lines(block: Columns, names: list[str]) -> Iterator[tuple[Any, ...]]:
+    columns = [(block[name].astype(int) if block[name].dtype == bool else block[name]).tolist() for name in names]
+    return zip(*columns, *block["x"].T.tolist(), strict=True)
+
+
+def _write_csv(selection: _Selection, path: Path) -> None:
+    names = selection.scalars
+    variables = map(_word, selection.space.coordinate_names(selection.reader.subject.names))
+    header = [*names, *(name + "_" * (name in names) for name in variables)]
+    with open(path, "w", encoding="utf-8" if "".join(header).isascii() else "utf-8-sig") as stream:  # for Excel
+        stream.write(",".join(header) + "\n")
+        for block in selection.blocks([*names, "x"]):
+            stream.writelines(",".join(map(repr, line)) + "\n" for line in _lines(block, names))
+
+
+def _write_xyz(selection: _Selection, path: Path) -> None:
+    names = ["energy", "index", "row", "singular"]
+    comment = 'Properties=species:S:1:pos:R:3 energy=%r morse_index=%d row=%d singular=%d pbc="F F F"'
+    atoms = [f"{_word(element):2} %24r %24r %24r" for element in selection.reader.subject.names]
+    frame = "\n".join([str(len(atoms)), comment, *atoms, ""])
+    with open(path, "w", encoding="utf-8") as stream:
+        for block in selection.blocks([*names, "x"]):
+            stream.writelines(frame % line for line in _lines(block, names))
+
+
+def _write_npz(selection: _Selection, path: Path) -> None:
+    kinds = selection.reader.subject.columns | {"row": "i8"}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name in ["x", *selection.scalars]:
+            shape = (selection.count, selection.space.n) if name == "x" else (selection.count,)
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as stream:
+                header = {"descr": np.dtype(kinds[name]).str, "fortran_order": False, "shape": shape}
+                np.lib.format.write_array_header_1_0(stream, header)
+                for block in selection.blocks([name]):
+                    stream.write(block[name].astype(kinds[name]).tobytes())
+
+
+def _format_of(out: str | os.PathLike[str], given: str | None) -> str:
+    ending = Path(out).suffix.lower()[1:]
+    name = (given or {"": "pathsample", "extxyz": "xyz"}.get(ending, ending)).lower()
+    if given is None and name not in FORMATS:
+        raise InputError(f"the ending of {out} names no format: use .csv, .npz, .xyz, a folder's name, or --format")
+    refuse_unknown("format", [name], FORMATS)
+    return name
+
+
+def _wanted(reader: ResultReader, index: Any, energy: Any) -> np.ndarray:
+    wanted = np.ones(reader.count, bool)
+    for name, value, read in (("index", index, index_range), ("energy", energy, energy_range)):
+        if value is not None:
+            low, high = read(name, value)
+            if not reader.subject.potential:
+                raise InputError(f"{reader.subject.title} is a system of equations, so it has no {name} to filter by")
+            column = reader.column(name)
+            wanted &= (low <= column) & (column <= high)
+    return wanted
+
+
+def export_file(
+    path: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    form: str | None,
+    index: Any,
+    energy: Any,
+    copies: bool,
+    model: Model | None,
+    progress: Progress,
+) -> int:
+    form = _format_of(out, form)
+    with ResultReader(path) as reader:
+        wanted, cluster = _wanted(reader, index, energy), isinstance(reader.subject.space, Cluster)
+        if form in ("xyz", "pathsample") and not cluster:
+            raise InputError(
+                f"{form} is a format for atoms, and {reader.subject.title} is no cluster: use .csv or .npz"
+            )
+        if copies and cluster:
+            raise InputError("a cluster has infinitely many copies; --copies is for finite groups")
+        if form == "pathsample":
+            from nh_mpi.output.pathsample import write_database
+
+            return write_database(reader, wanted, Path(out), model, progress)
+        selection = _Selection(reader, wanted, copies, progress)
+        with output(out) as draft:
+            {"csv": _write_csv, "npz": _write_npz, "xyz": _write_xyz}[form](selection, draft)
+        return selection.count

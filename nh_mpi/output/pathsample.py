@@ -1,0 +1,105 @@
+"""A PATHSAMPLE database: minima and transition states, with unit masses. docs/analysis.md has the columns."""
+
+import contextlib
+import logging
+from pathlib import Path
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Doubles, Ints
+from nh_mpi.compiled.vectors import padded, padded_copy, zeros
+from nh_mpi.errors import InputError
+from nh_mpi.models.contract import Evaluator, Model
+from nh_mpi.output.files import output
+from nh_mpi.parallel.rows import model_of, require_model
+from nh_mpi.progress import Progress
+from nh_mpi.spaces.cluster.overlay import ALL, ClusterGeometry, overlay, zero_modes
+from nh_mpi.storage.layout import EDGES
+from nh_mpi.storage.reader import ResultReader
+from nh_mpi.text import counted
+
+_SYMMETRY_TOLERANCE = 1e-4
+_ROWS_AT_ONCE = 100_000
+
+
+class Description(NamedTuple):
+    log_frequencies: float  # Σ ln λ over the positive eigenvalues
+    order: int  # of the point group
+    moments: list[float]
+
+
+class Describer:
+    def __init__(self, model: Model) -> None:
+        self.evaluator, self.space = Evaluator(model), model.space
+        self.geometry = cast(ClusterGeometry, model.space.geometry(True))
+
+    def __call__(self, x: Doubles) -> Description:
+        n, scaled, modes = self.space.n, padded_copy(x / self.space.scale), zeros(6 * padded(self.space.n))
+        rigid = zero_modes(self.geometry, scaled, modes)
+        basis, hessian = modes.reshape(6, -1)[:rigid, :n], self.evaluator.slopes(x)[1]
+        # The rigid motions are pushed to the top of the spectrum, so that no soft mode can be taken for one.
+        values = np.linalg.eigvalsh(hessian + 2 * np.abs(hessian).sum(axis=1).max() * basis.T @ basis)[:-rigid]
+        order = overlay(self.geometry, scaled, scaled, _SYMMETRY_TOLERANCE, ALL)
+        atoms = x.reshape(-1, 3) - x.reshape(-1, 3).mean(axis=0)
+        moments = np.linalg.eigvalsh(np.sum(atoms**2) * np.eye(3) - atoms.T @ atoms)
+        # A linear cluster's group is infinite; by convention it counts 2 with a centre of inversion, and else 1.
+        return Description(
+            float(np.log(values[values > 0]).sum()), order if rigid == 6 else order // 2, np.abs(moments).tolist()
+        )
+
+
+def _field(value: float) -> str:
+    """Every digit at any magnitude. PATHSAMPLE reads free-format numbers."""
+    return f"{float(value)!r:>25}"
+
+
+def _choose(reader: ResultReader, wanted: np.ndarray, energy: Doubles) -> tuple[Ints, Ints]:
+    """The minima by energy, and the edges between them. A wanted transition state brings its minima along."""
+    index, edges = reader.column("index"), reader.tables().get(EDGES, np.empty((0, 3), np.int64))
+    saddles = int(np.sum(wanted & (index == 1)))
+    if saddles and not len(edges):
+        raise InputError(
+            f"the transition states have no minima yet: run `connect {reader.name}` first, or use --index 0"
+        )
+    edges = edges[wanted[edges[:, 0]] & (edges.min(axis=1) >= 0)]
+    if len(edges) < saddles:
+        logging.getLogger("nh_mpi").warning(
+            "left out %s without two minima", counted(saddles - len(edges), "transition state")
+        )
+    minima = np.union1d(np.flatnonzero(wanted & (index == 0)), edges[:, 1:])
+    return minima[np.argsort(energy[minima], kind="stable")], edges[np.argsort(energy[edges[:, 0]], kind="stable")]
+
+
+def write_database(
+    reader: ResultReader, wanted: np.ndarray, folder: Path, given: Model | None, progress: Progress
+) -> int:
+    energy = reader.column("energy")
+    minima, edges = _choose(reader, wanted, energy)
+    describe = Describer(require_model(model_of(reader.subject, given), reader.subject))
+    ids = np.zeros(reader.count, np.int64)
+    ids[minima] = 1 + np.arange(len(minima))
+    try:
+        folder.mkdir(exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+    with contextlib.ExitStack() as stack:
+        names = "min.data", "points.min", "ts.data", "points.ts", "min.A", "min.B"
+        drafts = {name: stack.enter_context(output(folder / name)) for name in names}
+        for kind, rows in (("min", minima), ("ts", edges[:, 0])):
+            with open(drafts[f"{kind}.data"], "w") as data, open(drafts[f"points.{kind}"], "wb") as points:
+                for first in range(0, len(rows), _ROWS_AT_ONCE):
+                    block = reader.coordinates(rows[first : first + _ROWS_AT_ONCE])
+                    points.write(block.tobytes())
+                    for k, x in enumerate(block, first):
+                        progress.show(f"writing {kind}.data: {k:,} of {len(rows):,}")
+                        logs, order, moments = describe(x)
+                        whole = (
+                            f"{order:6d}"
+                            if kind == "min"
+                            else "".join(f"{each:10d}" for each in (order, *ids[edges[k, 1:]]))
+                        )
+                        data.write(f"{_field(energy[rows[k]])}{_field(logs)}{whole}{''.join(map(_field, moments))}\n")
+        for name, rank in (("min.A", 1), ("min.B", 2)):
+            drafts[name].write_text(f"1\n{min(rank, len(minima))}\n" if len(minima) else "0\n")
+    return len(minima) + len(edges)

@@ -1,0 +1,132 @@
+"""A summary as text."""
+
+import textwrap
+from typing import Any
+
+from nh_mpi.options import ANY_INDEX
+from nh_mpi.text import counted, table
+
+WIDTH, _SIDE_BY_SIDE = 110, 5
+_STOP_REASONS = {
+    "saturated": "saturated: new points have stopped coming (evidence, not proof, that none is left)",
+    "starts": "the requested starts are finished",
+    "stop_at": "the requested number of points is reached",
+    "wall_time": "the wall time is used up; the same command goes on from here",
+    "interrupted": "interrupted by a signal; the same command goes on from here",
+    "stop_file": "a stop file asked for it; the same command goes on from here",
+    "memory": "the master is near its memory limit; give it more memory, or narrow --index",
+    "error": "an error ended the run",
+    "merged": "this is the union of several runs",
+    None: "not yet: this is a checkpoint of a run that is still going, or was killed",
+}
+
+
+def headline(summary: dict[str, Any]) -> str:
+    distinct, total, noun = summary["distinct"], summary["total"], "point" if summary["potential"] else "root"
+    if total is None:
+        found = counted(distinct, "distinct structure")
+    elif distinct == 0:
+        found = f"no {'isolated ' if summary['not_isolated'] else ''}{noun} found"
+    else:
+        found = counted(total, noun) + (f" in {counted(distinct, 'class', 'classes')}" if total > distinct else "")
+    low, high = summary["index_range"] or (None, None)
+    indices = f"{low}" if low == high else f"{low} or more" if high == ANY_INDEX else f"{low} to {high}"
+    return f"{summary['problem']}: {found}" + f", searching for index {indices}" * (low is not None)
+
+
+def _has_copies(summary: dict[str, Any]) -> bool:
+    return (summary["total"] or 0) > summary["distinct"]
+
+
+def _points(summary: dict[str, Any]) -> list[str]:
+    """A line for each point or, if that is too wide, a line for each variable with a few points side by side."""
+    extra = ["energy", "index"] * summary["potential"] + ["copies"] * _has_copies(summary)
+    names = [*summary["variables"], *extra, ""]
+    rows = [
+        [f"{value + 0.0:.11g}" for value in (*point["x"], *(point[name] for name in extra))]
+        + ["singular" * point["singular"]]
+        for point in summary["points"]
+    ]
+    lines = table([names, *rows])
+    if max(map(len, lines)) <= WIDTH:
+        return lines
+    noun, lines = "point" if summary["potential"] else "root", []
+    columns = [[f"{noun} {k}", *row] for k, row in enumerate(rows, 1)]
+    for first in range(0, len(columns), _SIDE_BY_SIDE):
+        block = zip(["", *names], *columns[first : first + _SIDE_BY_SIDE], strict=True)
+        lines += ["", *table([list(line) for line in block if any(line)])]
+    return lines[1:]
+
+
+def _indices(summary: dict[str, Any]) -> list[str]:
+    columns = [summary["by_index"], *[summary["total_by_index"]] * _has_copies(summary)]
+    rows = [
+        [f"{number:,}" for number in (index, *counts)]
+        for index, counts in enumerate(zip(*columns, strict=True))
+        if counts[0]
+    ]
+    return table([["index", "distinct", "with copies"][: 1 + len(columns)], *rows])
+
+
+def _evidence(summary: dict[str, Any]) -> str:
+    text = f"about {summary['unseen_estimate']:,.0f} unseen, from {counted(summary['hit_once'], 'point')} hit only once"
+    return f"{text}; no new point in the last {counted(summary['starts_since_new_point'], 'start')}"
+
+
+def _facts(summary: dict[str, Any]) -> dict[str, str]:
+    facts = {}
+    if summary["lowest_energy"] is not None and not summary["points"]:
+        facts["lowest energy"] = f"{summary['lowest_energy']:.11g}"
+    if summary["singular"] or summary["index_uncertain"]:
+        uncertain = f", {summary['index_uncertain']:,} with an uncertain index" * summary["potential"]
+        facts["singular"] = counted(summary["singular"], "point") + uncertain
+    for k, each in enumerate(summary["not_isolated"]):
+        place = ", ".join(f"{value:.6g}" for value in each["x"][:6]) + ", ..." * (len(each["x"]) > 6)
+        level = "" if each["energy"] is None else f" at energy {each['energy']:.10g}"
+        facts["not isolated" + " " * k] = f"a continuum{level}, through ({place}); it is not counted above"
+    if summary["index_sum"] is not None:
+        expected = summary["expected_index_sum"]
+        verdict = "as it must be" if summary["index_sum"] == expected else f"but must be {expected}: points are missing"
+        facts["index sum"] = f"{summary['index_sum']:,}, {verdict}"
+    if summary["distinct"] and summary["stop_reason"] != "merged":
+        facts["left to find"] = _evidence(summary)
+    calls = f", {summary['function_calls']:,} function calls" if summary["function_calls"] else ""
+    facts["work"] = (
+        f"{summary['starts']:,} starts, {summary['steps']:,} steps{calls} in {summary['search_seconds']:,.2f} s "
+        f"({summary['strategy']}, seed {summary['seed']})"
+    )
+    if summary["curve_endings"]:
+        facts["curves ended"] = ", ".join(
+            f"{n:,} {name.replace('_', ' ')}" for name, n in summary["curve_endings"].items()
+        )
+    if list(summary["curve_endings"]) == ["undefined"] and not summary["distinct"]:
+        facts["warning"] = "every curve met a value of F or its Jacobian that is not real and finite; check the problem"
+    if "ranks" in summary:
+        busy = f"master {summary['master_busy']:.0%} busy serving, workers {summary['workers_busy']:.0%} busy"
+        facts["load"] = f"{counted(summary['ranks'], 'rank')}; {busy}"
+    if "certified" in summary:
+        facts["certified"] = f"{summary['certified']:,} of {counted(summary['distinct'], 'row')}"
+        if "certificate_revision" not in summary:
+            facts["certified"] += ", by release 0.1.0, which could pass over a jump or a cut: run certify again"
+    if "connected" in summary:
+        facts["connected"] = counted(summary["connected"], "transition state")
+    facts["stopped"] = _STOP_REASONS.get(summary["stop_reason"], summary["stop_reason"])
+    if "file" in summary:
+        facts["file"] = summary["file"]
+    return facts
+
+
+def describe(summary: dict[str, Any]) -> str:
+    listing = _points(summary) if summary["points"] else _indices(summary) if summary["by_index"] else []
+    facts = [
+        textwrap.fill(
+            text,
+            WIDTH,
+            initial_indent=f"{label.strip():15}",
+            subsequent_indent=" " * 15,
+            break_long_words=False,
+            break_on_hyphens=False,
+        )
+        for label, text in _facts(summary).items()
+    ]
+    return "\n".join([headline(summary), "", *listing, *[""] * bool(listing), *facts])

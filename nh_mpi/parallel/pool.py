@@ -1,0 +1,226 @@
+"""Master and workers. Rank 0 leads: it reads the input, owns the file and hands out orders on demand.
+
+A worker never holds more than two orders, and answers each with one report, so every queue is bounded. The second
+order keeps it busy while the master deals with its report.
+"""
+
+import atexit
+import contextlib
+import logging
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from nh_mpi.compiled.kernels import prepare
+from nh_mpi.compiled.vectors import fill
+from nh_mpi.parallel import signals
+from nh_mpi.parallel.compute_thread import ComputeThread, Done, Failure, Ready, Worker, as_failure
+from nh_mpi.parallel.mailbox import Mailbox
+
+MOST_RANKS_WITH_WORKING_MASTER = 16
+ORDERS_IN_HAND = 2
+GRACE = 2.5  # seconds for the workers' last reports
+_NAP, _SHORT_NAP, _LONG_NAP = 0.002, 0.0002, 0.02
+
+
+class Job(Protocol):
+    def order(self, worker: int) -> Any:
+        """None if there is nothing for this worker to do."""
+
+    def receive(self, worker: int, report: Any) -> None: ...
+
+
+class _Begin(NamedTuple):
+    briefing: Any
+
+
+class _Stop(NamedTuple):
+    patience: float
+
+
+class _Alert(NamedTuple):
+    """A worker has got a signal."""
+
+
+class _Goodbye(NamedTuple):
+    pass
+
+
+class _End(NamedTuple):
+    outcome: Any
+
+
+class WorkerPool:
+    """The master's view of all ranks."""
+
+    def __init__(self, mailbox: Mailbox, make_worker: Callable[[Any], Worker]) -> None:
+        self._mailbox, self._make_worker = mailbox, make_worker
+        self._thread: ComputeThread | None = None
+        self._master_works = mailbox.size <= MOST_RANKS_WITH_WORKING_MASTER
+        self.ranks, self.workers = mailbox.size, mailbox.size - 1 + self._master_works
+        self.unheard: set[int] = set()  # ranks that have begun and not said goodbye
+        self._held: dict[int, int] = {}  # orders, for each worker that is ready
+        self._alerted = self._stopped = False
+        self._error: BaseException | None = None
+        self._began = self._serving = self._computing = 0.0
+
+    def begin(self, briefing: Any) -> None:
+        """Lets every rank set up its worker."""
+        self.unheard = set(range(1, self._mailbox.size))
+        for rank in self.unheard:
+            self._mailbox.send(rank, _Begin(briefing))
+        if self._master_works:
+            self._thread = ComputeThread(lambda: self._make_worker(briefing))
+
+    def serve(self, job: Job, stop_reason: Callable[[], str | None], grace: float = GRACE) -> str:
+        """Runs the job until there is a reason to stop, and returns that. Raises any rank's error."""
+        try:
+            while not (reason := "interrupted" if self._alerted or signals.received() else stop_reason()):
+                messages = self._gather()
+                began = time.perf_counter()
+                for rank, message in messages:
+                    self._take(job, rank, message)
+                    self._supply(job, rank)
+                self._serving += time.perf_counter() - began
+                if self._error:
+                    break
+        finally:
+            self._stop(job, grace)
+        if self._error:
+            raise self._error
+        assert reason
+        return reason
+
+    def load(self) -> dict[str, Any]:
+        """The shares of the time that the master spent serving and the workers computing."""
+        elapsed = max(time.perf_counter() - self._began, 1e-9)
+        return {
+            "ranks": self.ranks,
+            "master_busy": min(1.0, self._serving / elapsed),
+            "workers_busy": min(1.0, self._computing / elapsed / self.workers),
+        }
+
+    def _gather(self) -> list[tuple[int, Any]]:
+        began = time.perf_counter()
+        messages = self._mailbox.collect()
+        self._serving += time.perf_counter() - began if messages else 0.0
+        young = began - self._began < 0.2  # orders are short at first
+        nap = 0.0 if messages else _SHORT_NAP if self._mailbox.in_transit else _NAP
+        if self._thread:
+            nap *= 1 if young or self._mailbox.in_transit else 5
+            return messages + [(0, answer) for answer in self._thread.answers(nap)]
+        time.sleep(nap)
+        return messages
+
+    def _take(self, job: Job | None, rank: int, message: Any) -> None:
+        if isinstance(message, Done):
+            self._held[rank] -= 1
+            self._computing += message.seconds
+            if job:
+                job.receive(rank, message.report)
+        elif isinstance(message, Ready):
+            self._held[rank] = 0
+            self._began = self._began or time.perf_counter()
+        elif isinstance(message, Failure):
+            self._error = self._error or message.error
+        elif isinstance(message, _Alert):
+            self._alerted = True
+        else:
+            self.unheard.discard(rank)
+
+    def _supply(self, job: Job, rank: int) -> None:
+        while self._held.get(rank, ORDERS_IN_HAND) < ORDERS_IN_HAND and (order := job.order(rank)) is not None:
+            self._held[rank] += 1
+            if rank:
+                self._mailbox.send(rank, order)
+            elif self._thread:
+                self._thread.give(order)
+
+    def _stop(self, job: Job | None, grace: float) -> None:
+        deadline = time.monotonic() + grace
+        for rank in self.unheard:
+            self._mailbox.send(rank, _Stop(grace / 2))
+        thread, self._thread = self._thread, None
+        for answer in thread.stop(grace / 2) if thread else ():
+            self._take(job, 0, answer)
+        self._await_goodbyes(job, deadline)
+        self._stopped = True
+
+    def _await_goodbyes(self, job: Job | None, deadline: float) -> None:
+        while self.unheard and time.monotonic() < deadline:
+            for rank, message in self._gather():
+                self._take(job, rank, message)
+
+    def dismiss(self, outcome: Any) -> None:
+        """Tells every rank how it ended. Ranks that do not answer are ended by force when the program exits."""
+        if not self._stopped:
+            self._stop(None, GRACE)
+        self._await_goodbyes(None, time.monotonic() + 0.5 + self.ranks / 10)  # a crowded node may just be slow
+        for rank in range(1, self._mailbox.size):
+            self._mailbox.send(rank, _End(outcome))
+        if not self.unheard:
+            self._mailbox.close()
+            return
+        ranks = ", ".join(map(str, sorted(self.unheard)[:10]))
+        logging.getLogger("nh_mpi").warning("no answer from rank %s; the job will be ended by force", ranks)
+        atexit.register(_abort, int(isinstance(outcome, Failure)))
+
+
+def _abort(status: int) -> None:
+    from mpi4py import MPI
+
+    sys.stdout.flush()
+    time.sleep(0.3)  # for the launcher to pass the output on
+    MPI.COMM_WORLD.Abort(status)
+
+
+def _follow(mailbox: Mailbox, make_worker: Callable[[Any], Worker]) -> Any:
+    thread, alerted, held, nap = None, False, 0, _NAP
+    while True:
+        answers = []
+        for _, message in mailbox.collect():
+            if isinstance(message, _End):
+                mailbox.close()
+                return message.outcome
+            if isinstance(message, _Begin):
+                thread = ComputeThread(lambda briefing=message.briefing: make_worker(briefing))  # type: ignore[misc]
+            elif isinstance(message, _Stop):
+                answers, thread, alerted = [*(thread.stop(message.patience) if thread else ()), _Goodbye()], None, True
+            elif thread:
+                thread.give(message)
+                held += 1
+        if thread and signals.received() and not alerted:
+            answers, alerted = [_Alert()], True
+        # Look often for an order that is due, and less and less often as the wait goes on.
+        nap = _SHORT_NAP if mailbox.in_transit else _LONG_NAP if held == ORDERS_IN_HAND else min(1.5 * nap, _LONG_NAP)
+        if thread:
+            answers += thread.answers(nap)
+        elif not answers:
+            time.sleep(nap)
+        for answer in answers:
+            mailbox.send(0, answer)
+            held, nap = held - isinstance(answer, Done), _SHORT_NAP
+
+
+def collective(comm: Any, lead: Callable[[WorkerPool], Any], make_worker: Callable[[Any], Worker]) -> Any:
+    """Runs `lead` on rank 0 with the other ranks as its workers. All ranks return its value, or raise its error."""
+    with signals.caught(), contextlib.ExitStack() as stack:
+        mailbox = Mailbox(comm)
+        if mailbox.size > 1:
+            from threadpoolctl import threadpool_limits
+
+            stack.enter_context(threadpool_limits(1))
+        if mailbox.rank:
+            prepare(fill)  # numba's own start-up, which need not wait for the master
+            outcome = _follow(mailbox, make_worker)
+        else:
+            pool = WorkerPool(mailbox, make_worker)
+            try:
+                outcome = lead(pool)
+            except BaseException as error:
+                outcome = as_failure(error)
+            pool.dismiss(outcome)
+    if isinstance(outcome, Failure):
+        raise outcome.error
+    return outcome

@@ -1,0 +1,122 @@
+"""What certify and connect share: rows of a result file are handed out to the ranks, and the answers are stored."""
+
+import dataclasses
+import os
+import time
+from collections import defaultdict
+from typing import Any, Protocol
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Ints
+from nh_mpi.errors import InputError
+from nh_mpi.inputs.loading import rebuild
+from nh_mpi.models.contract import Model
+from nh_mpi.options import Options
+from nh_mpi.parallel.checkpointer import Checkpointer
+from nh_mpi.parallel.compute_thread import Worker
+from nh_mpi.parallel.pool import WorkerPool, collective
+from nh_mpi.parallel.world import find_world
+from nh_mpi.progress import Progress
+from nh_mpi.storage.layout import ProblemRecord
+from nh_mpi.storage.reader import ResultReader
+from nh_mpi.storage.store import Store, same_problem
+from nh_mpi.storage.writer import ResultWriter
+
+_ORDER_SECONDS, _MOST_ROWS = 0.1, 2048
+
+
+class RowWork(Protocol):
+    """An order is an array of records; its answer covers the first so many of them, all unless it was halted."""
+
+    rows: Ints  # still to do
+    verb: str
+
+    def __init__(self, store: Store, model: Model | None) -> None: ...
+
+    @staticmethod
+    def make_worker(subject: ProblemRecord, model: Model | None) -> Worker: ...
+
+    def receive(self, rows: Ints, answer: Any) -> None: ...
+
+    def write_tables(self) -> None:
+        """Puts what is known into the store's tables."""
+
+    def facts(self) -> dict[str, Any]: ...
+
+
+def model_of(subject: ProblemRecord, given: Model | None) -> Model | None:
+    """The model that a result belongs to, in that result's units. None for Python code that is not at hand."""
+    model = given or rebuild(subject.identity, subject.space, subject.title)
+    if model is None:
+        return None
+    if not same_problem(model.identity, subject.identity):
+        raise InputError(f"the result is of {subject.title}, which is not the given problem")
+    return dataclasses.replace(model, space=subject.space, weights=subject.weights)
+
+
+def require_model(model: Model | None, subject: ProblemRecord) -> Model:
+    if model is None:
+        origin = subject.identity.get("origin")
+        remedy = f"run this where {origin['file']} lies unchanged, or " if origin else ""
+        raise InputError(f"this needs the Python code of {subject.title}: {remedy}pass problem= in Python")
+    return model
+
+
+class _RowQueue:
+    def __init__(self, work: RowWork, store: Store) -> None:
+        self.work, self.catalogue = work, store.catalogue.points
+        self.dealt = self.done = 0
+        self._out: defaultdict[int, list[Ints]] = defaultdict(list)
+        self._size, self._began = 1, time.perf_counter()
+
+    def order(self, worker: int) -> np.ndarray | None:
+        rows = self.work.rows[self.dealt : self.dealt + self._size]
+        if not len(rows):
+            return None
+        self.dealt += len(rows)
+        self._out[worker].append(rows)
+        return self.catalogue.take(rows)
+
+    def receive(self, worker: int, report: Any) -> None:
+        rows = self._out[worker].pop(0)
+        self.work.receive(rows, report)
+        self.done += len(rows)
+        pace = self.done / (time.perf_counter() - self._began) / len(self._out)
+        self._size = min(1 + int(pace * _ORDER_SECONDS), _MOST_ROWS)
+
+
+def work_on_rows(
+    kind: type[RowWork],
+    path: str | os.PathLike[str],
+    given: Model | None,
+    settings: dict[str, Any],
+    comm: Any,
+    progress: bool,
+) -> dict[str, Any]:
+    began = time.monotonic()
+
+    def lead(pool: WorkerPool) -> dict[str, Any]:
+        options = Options.read(settings)
+        ResultReader(path).close()  # its complaints about the file are the more telling ones
+        with ResultWriter(path) as writer, Progress(progress) as display:
+            with ResultReader(path) as reader:
+                model, store = model_of(reader.subject, given), writer.resume(reader)
+            work = kind(store, model)
+            queue, checkpointer = _RowQueue(work, store), Checkpointer(store, writer, options, began, work.write_tables)
+            kind.make_worker(store.subject, model)  # compiles once for all, and shows what is missing
+            pool.begin(store.subject)
+
+            def stop_reason() -> str | None:
+                display.show(f"{work.verb} {queue.done:,} of {len(work.rows):,}")
+                return "finished" if queue.done == len(work.rows) else checkpointer.stop_reason()
+
+            with checkpointer.saving():
+                reason = pool.serve(queue, stop_reason, checkpointer.grace)
+            return work.facts() | {"stop_reason": reason, "seconds": time.monotonic() - began}
+
+    return collective(
+        find_world() if comm is None else comm,
+        lead,
+        lambda subject: kind.make_worker(subject, model_of(subject, given)),
+    )

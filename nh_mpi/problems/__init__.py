@@ -1,1 +1,0 @@
-"""What is solved: one contract, the built-in models, symmetry, and users' problems."""

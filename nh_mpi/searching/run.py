@@ -1,0 +1,146 @@
+"""One invocation of the search, from the problem and its file to the summary."""
+
+import contextlib
+import dataclasses
+import logging
+import secrets
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nh_mpi.errors import InputError, RunError
+from nh_mpi.models.checks import is_near_root
+from nh_mpi.models.contract import Evaluator, Model
+from nh_mpi.options import Options
+from nh_mpi.parallel import signals
+from nh_mpi.parallel.checkpointer import Checkpointer
+from nh_mpi.parallel.pool import WorkerPool
+from nh_mpi.progress import Progress
+from nh_mpi.searching.calibration import calibrate
+from nh_mpi.searching.master import SearchMaster
+from nh_mpi.searching.worker import SearchWorker
+from nh_mpi.storage.layout import ProblemRecord
+from nh_mpi.storage.reader import ResultReader
+from nh_mpi.storage.store import Store, require_same, same_problem, subject_of
+from nh_mpi.storage.writer import ResultWriter
+from nh_mpi.text import counted
+
+
+class Briefing(NamedTuple):
+    subject: ProblemRecord
+    options: Options
+
+
+def adopt(model: Model, subject: ProblemRecord) -> Model:
+    """The model in the units that its result uses."""
+    if not same_problem(model.identity, subject.identity):
+        which = "seed any random numbers in it" if model.title == subject.title else f"{model.title} on another"
+        raise InputError(f"the ranks were given different problems: {subject.title} on rank 0; {which}")
+    return dataclasses.replace(model, space=subject.space, weights=subject.weights)
+
+
+def search_worker(model: Model, briefing: Briefing) -> SearchWorker:
+    return SearchWorker(adopt(model, briefing.subject), briefing.options)
+
+
+def _check_index(model: Model, options: Options) -> None:
+    most = model.space.highest_index
+    if options.index and not model.potential:
+        raise InputError(f"--index needs a potential, and {model.title} is a system of equations")
+    if options.indices[0] > most:
+        raise InputError(
+            f"--index {options.indices[0]} is out of reach: no point of {model.title} has an index above {most}"
+        )
+
+
+def _status(master: SearchMaster) -> str:
+    history, catalogue, evidence = master.history, master.catalogue, master.evidence
+    total = int(catalogue.copies.sum())
+    parts = [
+        f"{len(master.catalogue):,} distinct" + (f" ({total:,} with copies)" if total > len(master.catalogue) else "")
+    ]
+    parts.append(f"about {evidence.unseen:,.0f} unseen")
+    if evidence.index_sum is not None:
+        parts.append(f"index sum {evidence.index_sum:,}")
+    parts.append(f"{history.starts:,} starts")
+    if master.options.starts is None and master.quietness > 0.01:
+        parts.append(f"{min(master.quietness, 0.99):.0%} saturated")
+    return ", ".join(parts)
+
+
+def _require_same_roots(model: Model, reader: ResultReader) -> None:
+    """Python code may have changed between the points by which it is known, so some stored roots are tried too."""
+    if "samples" not in model.identity:
+        return
+    evaluator, deadline = Evaluator(model), time.monotonic() + 0.2
+    block = next(reader.blocks(["x", "residual"]), None)
+    for x, residual in zip(block["x"], block["residual"], strict=True) if block else ():
+        if np.abs(evaluator.values(x)[1]).max() > 100 * residual and not is_near_root(evaluator, model, x):
+            raise InputError(f"{reader.name} holds another problem, with other roots; choose another --out")
+        if time.monotonic() > deadline:
+            return
+
+
+def _set_up(model: Model, reader: ResultReader | None, options: Options) -> ProblemRecord:
+    """Scales the problem, and compiles whatever is not in the cache, so that the other ranks only have to load it."""
+    with signals.impatient():
+        subject = reader.subject if reader else subject_of(calibrate(model), not options.no_symmetry)
+        SearchWorker(adopt(model, subject), dataclasses.replace(options, seed=0))
+    return subject
+
+
+def _search(
+    pool: WorkerPool, master: SearchMaster, store: Store, writer: ResultWriter | None, began: float, progress: Progress
+) -> None:
+    def refresh() -> None:
+        master.review()
+        store.remarks |= pool.load()
+
+    def stop_reason() -> str | None:
+        if progress.is_due():
+            progress.show(_status(master))
+        return master.stop_reason() or checkpointer.stop_reason()
+
+    checkpointer = Checkpointer(store, writer, master.options, began, refresh)
+    if writer and not writer.path.exists():
+        writer.checkpoint(store)
+    with checkpointer.saving():
+        try:
+            store.remarks["stop_reason"] = pool.serve(master, stop_reason, checkpointer.grace)
+        except BaseException:
+            store.remarks["stop_reason"] = "error"
+            raise
+
+
+def lead_search(
+    pool: WorkerPool, model: Model, options: Options, began: float, progress: Progress, finish: Callable[[Store], Any]
+) -> Any:
+    """Searches, saves if `options.out` is given, and returns what `finish` makes of the store."""
+    _check_index(model, options)
+    with contextlib.ExitStack() as stack:
+        writer = stack.enter_context(ResultWriter(options.out)) if options.out else None
+        reader = stack.enter_context(ResultReader(writer.name)) if writer and writer.path.exists() else None
+        if reader:
+            require_same(reader, subject_of(model, not options.no_symmetry), "choose another --out")
+            _require_same_roots(adopt(model, reader.subject), reader)
+        subject = _set_up(model, reader, options)
+        if options.seed is None:
+            options = dataclasses.replace(options, seed=reader.summary["seed"] if reader else secrets.randbits(32))
+        pool.begin(Briefing(subject, options))
+        if writer and reader:
+            logging.getLogger("nh_mpi").info("resuming %s, which holds %s", reader.name, counted(reader.count, "row"))
+            store = writer.resume(reader)
+            store.subject = dataclasses.replace(subject, identity=model.identity)
+            reader.close()
+        else:
+            store = Store(subject)
+        store.options, store.remarks["stop_reason"] = dataclasses.asdict(options), None
+        master = SearchMaster(adopt(model, subject), options, store.catalogue, store.history, pool.workers)
+        try:
+            _search(pool, master, store, writer, began, progress)
+        except RunError as error:
+            error.result = finish(store)
+            raise
+        return finish(store)

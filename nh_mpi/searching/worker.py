@@ -1,0 +1,138 @@
+"""The worker's side of a search: turns orders into reports."""
+
+import dataclasses
+import time
+from collections import deque
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Ints
+from nh_mpi.compiled.kernels import prepare
+from nh_mpi.compiled.random import RandomStream
+from nh_mpi.compiled.vectors import zeros
+from nh_mpi.models.checks import check_images
+from nh_mpi.models.contract import Evaluator, Model
+from nh_mpi.options import Options
+from nh_mpi.searching.collector import drain, keep, learn_rows
+from nh_mpi.searching.messages import Continuum, Order, Report
+from nh_mpi.searching.moves import MOVES, StartSampler
+from nh_mpi.searching.root_filter import RootFilter
+from nh_mpi.searching.start_loop import StartLoop, charge, run_starts
+from nh_mpi.spaces.frames import new_frame
+from nh_mpi.spaces.sampling import add_sampling
+from nh_mpi.tracing.crossings import MOST_GUESSES
+from nh_mpi.tracing.curve import new_curve
+from nh_mpi.tracing.endings import ENDINGS
+from nh_mpi.tracing.system import CURVE_GROWTH, new_system
+
+IMAGE_CHECKS = 2000
+MEMORY_BYTES = 96 << 20  # of points that a worker remembers; then it starts afresh
+
+
+class SearchWorker:
+    def __init__(self, model: Model, options: Options) -> None:
+        self.root_filter = root_filter = RootFilter(model, not options.no_symmetry, options.indices)
+        add_sampling(model.space, root_filter.frame)
+        adaptive = options.strategy == "auto"
+        curve = new_curve(
+            new_system(model, root_filter.routine, root_filter.frame, CURVE_GROWTH), faithful=not adaptive
+        )
+        self.loop = StartLoop(
+            curve=curve,
+            sampler=StartSampler(
+                random=RandomStream(), polisher=root_filter.polisher, d=curve.d, words=root_filter.seen.words
+            ),
+            collector=root_filter,
+            guesses=zeros(MOST_GUESSES),
+            adaptive=adaptive,
+            steered=options.index is not None,
+            seed=options.seed,
+            batch=root_filter.batch,
+            debts=np.zeros(MOVES),
+            seconds=np.zeros(MOVES),
+            endings=np.zeros(ENDINGS, np.int64),
+        )
+        if model.new_ratios and adaptive and model.space.n > 1 and (ratios := model.new_ratios()):
+            frame = new_frame(model.space, 1.0, None, root_filter.seen.geometry)
+            self._ratios = ratios, new_system(dataclasses.replace(model, potential=False), ratios, frame, CURVE_GROWTH)
+            self.loop.sampler.ratios = self._ratios[1].address
+        self._stock: deque[tuple[int, int]] = deque()
+        self._unanswered: deque[Ints] = deque()  # own rows of the records in each report; emptied when forgotten
+        self._parents: list[np.ndarray] = []
+        # The images of the first roots test the symmetry, which is a user's claim, where it matters.
+        self._model, self._evaluator = model, Evaluator(model)
+        self._unchecked, self._checks_left = np.empty((0, model.space.n)), IMAGE_CHECKS * model.claimed_symmetry
+        prepare(run_starts, charge, drain, learn_rows, keep)
+
+    def halt(self) -> None:
+        self.root_filter.routine.halt[0] = 1
+
+    def check(self) -> None:
+        self.root_filter.routine.check()
+        for x in self._unchecked:
+            check_images(self._evaluator, self._model, x * self._model.space.scale)
+
+    def perform(self, order: Order) -> Report:
+        self._accept(order)
+        loop, root_filter = self.loop, self.root_filter
+        deadline = time.perf_counter() + order.seconds
+        finished, continua = [], []
+        while self._stock and root_filter.touched_count < root_filter.batch and not root_filter.routine.halt[0]:
+            first, last = loop.next_start, loop.last_start = self._stock.popleft()
+            run_starts(loop, max(deadline - time.perf_counter(), 1e-5))
+            for move, seconds, continuum in root_filter.settle_doubts():
+                charge(loop, move, seconds)
+                continua += [continuum] if continuum else []
+            if first < loop.next_start:
+                finished.append((first, loop.next_start))
+            if loop.next_start < last:
+                self._stock.appendleft((loop.next_start, last))
+            if time.perf_counter() >= deadline:
+                break
+        return self._report(finished, continua)
+
+    def _accept(self, order: Order) -> None:
+        loop, memory = self.loop, self.root_filter.seen
+        for rows in order.rows:
+            own = self._unanswered.popleft()
+            learn_rows(memory, own, rows, len(own))
+        if len(memory) * memory.dtype.itemsize > MEMORY_BYTES:
+            memory.clear()
+            self._unanswered = deque(own[:0] for own in self._unanswered)
+        memory.reserve(self.root_filter.room)
+        self._stock.extend(order.starts)
+        # A curve under way still points at its parent, in an earlier order's records.
+        parent = self.root_filter.parent
+        self._parents = [each for each in self._parents if 0 <= parent - each.ctypes.data < each.nbytes] + [
+            order.parents
+        ]
+        loop.sampler.parents, loop.sampler.parent_count = order.parents.ctypes.data, len(order.parents)
+        loop.shares = order.shares
+        used = loop.debts[order.shares > 0]
+        loop.debts[:] = np.maximum(loop.debts - max(used.min(), np.median(used) - order.seconds), 0.0)
+
+    def _report(self, finished: list[tuple[int, int]], continua: list[Continuum]) -> Report:
+        loop, root_filter = self.loop, self.root_filter
+        touched = root_filter.touched_count
+        records, own, hits = (
+            np.empty(touched, root_filter.seen.dtype),
+            np.empty(touched, np.int64),
+            np.empty((touched, 3), np.int64),
+        )
+        sent = drain(root_filter, records.ctypes.data, own, hits)
+        self._unanswered.append(own[:sent])
+        self._unchecked = records["x"][: min(sent, self._checks_left)]
+        self._checks_left -= len(self._unchecked)
+        report = Report(
+            records=records[:sent],
+            hits=hits[: touched - sent],
+            continua=continua,
+            finished=finished,
+            seconds=loop.seconds.copy(),
+            endings=loop.endings.copy(),
+            steps=loop.steps,
+            crossings=loop.crossings,
+            calls=root_filter.routine.calls,
+        )
+        loop.seconds[:] = loop.endings[:] = loop.steps = loop.crossings = root_filter.routine.calls = 0
+        return report

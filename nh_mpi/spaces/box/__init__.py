@@ -1,0 +1,1 @@
+"""Ranges with a finite group of signed permutations."""

@@ -1,0 +1,1 @@
+"""A free cluster of atoms."""

@@ -1,0 +1,16 @@
+"""The kinds of space that a result file may hold."""
+
+from typing import Any
+
+from nh_mpi.spaces.box.space import Box, UserBox
+from nh_mpi.spaces.cluster.space import Cluster
+from nh_mpi.spaces.space import Space
+
+
+def space_from_json(fields: dict[str, Any], identity: dict[str, Any]) -> Space:
+    fields = {key: tuple(value) if isinstance(value, list) else value for key, value in fields.items()}
+    fields["generators"] = tuple(map(tuple, fields["generators"]))
+    if fields["species"]:
+        return Cluster(**fields)
+    del fields["species"], fields["bond"]
+    return UserBox(**fields) if "lower" in identity else Box(**fields)

@@ -1,0 +1,96 @@
+"""A result in memory: the catalogue with all that belongs to it, and the way from and to a file's columns."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from nh_mpi.catalogue.catalogue import Catalogue
+from nh_mpi.catalogue.history import History
+from nh_mpi.catalogue.records import INDEX_UNCERTAIN, SINGULAR, SYMMETRIC
+from nh_mpi.errors import InputError
+from nh_mpi.models.contract import Model
+from nh_mpi.storage.layout import Columns, ProblemRecord
+from nh_mpi.storage.reader import ResultReader
+
+_FLAGS = {"singular": SINGULAR, "index_uncertain": INDEX_UNCERTAIN, "symmetric": SYMMETRIC}
+_PLAIN = ("copies", "residual", "hits", "radius", "energy", "index")
+
+
+def subject_of(model: Model, symmetry: bool) -> ProblemRecord:
+    return ProblemRecord(
+        title=model.title,
+        identity=model.identity,
+        space=model.space,
+        weights=model.weights or (),
+        potential=model.potential,
+        names=model.names,
+        index_sum=model.index_sum,
+        symmetry=symmetry or not model.space.generators,
+    )
+
+
+def same_problem(one: dict[str, Any], other: dict[str, Any]) -> bool:
+    """Compares identities. A function is known by its values at fixed points, which may differ in their last digits."""
+    apart = ("samples", "origin")
+    if {k: v for k, v in one.items() if k not in apart} != {k: v for k, v in other.items() if k not in apart}:
+        return False
+    given, held = (each.get("origin", {}).get("parameters", {}) for each in (one, other))
+    if any(given[name] != held[name] for name in given.keys() & held.keys()):
+        return False
+    # Release 0.1.0 took any number of samples.
+    pairs = np.array(list(zip(one.get("samples", []), other.get("samples", []), strict=False))).reshape(-1, 2)
+    return bool(np.allclose(pairs[:, 0], pairs[:, 1], rtol=1e-9, atol=0.0, equal_nan=True))
+
+
+def require_same(reader: ResultReader, subject: ProblemRecord, remedy: str) -> None:
+    held = reader.subject
+    if not same_problem(held.identity, subject.identity):
+        which = f"a different version of {held.title}" if held.title == subject.title else held.title
+        raise InputError(f"{reader.name} holds another problem: {which}; {remedy}")
+    if held.symmetry != subject.symmetry:
+        raise InputError(f"{reader.name} was made {'without' if held.symmetry else 'with'} --no-symmetry; {remedy}")
+
+
+class Store:
+    def __init__(self, subject: ProblemRecord) -> None:
+        self.subject = subject
+        self.catalogue = Catalogue(subject.space, subject.symmetry, subject.potential)
+        self.history = History()
+        self.options: dict[str, Any] = {}
+        self.tables: Columns = {}  # results of analysis, by path; they are replaced, never changed in place
+        self.remarks: dict[str, Any] = {"stop_reason": None}  # entries of the summary that do not follow from the rest
+
+    @classmethod
+    def read(cls, reader: ResultReader) -> "Store":
+        store = cls(reader.subject)
+        store.history, store.options = History.from_json(reader.note("history")), reader.note("options")
+        store.tables, store.remarks = reader.tables(), reader.note("remarks")
+        store.catalogue.points.reserve(reader.count)
+        for block in reader.blocks():
+            store.catalogue.absorb(store.records(block), trusted=True)
+        return store
+
+    def records(self, block: Columns) -> np.ndarray:
+        """A file's rows as the catalogue keeps them."""
+        space = self.subject.space
+        records = np.zeros(len(block["x"]), self.catalogue.points.dtype)
+        records["energy"], records["index"] = np.nan, -1
+        for name, values in block.items():
+            if name in _PLAIN:
+                records[name] = values
+            elif name in space.vectors:
+                np.divide(values, space.scale, out=records[name])
+            elif name in _FLAGS:
+                records["flags"] |= _FLAGS[name] * values
+        if not np.isfinite(block["x"]).all() or np.any((records["index"] > space.n) | (records["hits"] < 0)):
+            raise InputError("the result file holds a row that no run could have written; it was left as it is")
+        self.catalogue.points.set_keys(records)
+        return records
+
+    def blocks(self, first: int, last: int) -> Iterator[Columns]:
+        """The catalogue's rows as a file keeps them."""
+        for records in self.catalogue.points.blocks(first, last):
+            block = {name: records[name] for name in _PLAIN}
+            block |= {name: records[name] * self.subject.space.scale for name in self.subject.space.vectors}
+            yield block | {name: records["flags"] & bit != 0 for name, bit in _FLAGS.items()}

@@ -1,0 +1,36 @@
+"""Small pieces of messages, titles and tables."""
+
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+
+def shortened(value: Any, width: int = 60) -> str:
+    text = repr(value)
+    return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def in_brief(x: Iterable[float]) -> str:
+    """A point for a message."""
+    return shortened([float(f"{value:.6g}") for value in x])
+
+
+def labels(name: str, values: Mapping[str, Any]) -> dict[str, Any]:
+    """A model's `title` and `stem`, such as "phi4 N=4 J=0.6" and "phi4-N4-J0.6"."""
+    shown = {key: str(value).removesuffix(".0") for key, value in values.items()}
+    stem = "-".join([name, *(key + value for key, value in shown.items())])
+    return {
+        "title": " ".join([name, *(f"{key}={value}" for key, value in shown.items())]),
+        "stem": re.sub(r"[^\w.+-]", "_", stem)[:100],
+    }
+
+
+def counted(count: int, singular: str, plural: str | None = None) -> str:
+    return f"{count:,} {singular if count == 1 else plural or singular + 's'}"
+
+
+def table(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  " + "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
+    ]
