@@ -16,7 +16,10 @@ Function = Callable[[Doubles], Any]
 
 _MOST_SHRINKINGS = 40
 _AGREEMENT = 1e-7  # of a slope from two steps, beyond which no shorter one is tried
+_FLATTEST = 1e-6  # no parabola fits x⁴ at zero, however short the step
 _MOST_NOISE = 1e-5  # of an equation's change over a hundredth of the lengths; a rougher F has features, not noise
+_PLACES = np.array([1.0, 1.9, 3.1, 3.7, 5.0, 6.3, 6.9])  # uneven, or a staircase could pass for a line
+_FOURTH_DIFFERENCES = np.linalg.svd(np.vander(_PLACES, 4))[0][:, 4:].T
 
 
 def _moved(x: Doubles, i: int, step: float) -> Doubles:
@@ -70,39 +73,53 @@ def settled_differences(function: Function, x: Doubles, centre: Doubles, steps: 
     return np.array([_settled_slope(function, x, centre, i, step, grows[i]) for i, step in enumerate(steps)]).T
 
 
-def _fourth_order_slope(potential: Function, x: Doubles, centre: float, i: int, step: float) -> float:
-    first = np.nan
-    for _ in range(_MOST_SHRINKINGS):
-        step = (x[i] + step) - x[i]
-        a, b, c, d = (float(potential(_moved(x, i, k * step))) for k in (-2, -1, 1, 2))
-        slope = (8 * (c - b) - (d - a)) / (12 * step) if step else np.nan
+def _stencil(potential: Function, x: Doubles, i: int, step: float) -> tuple[float, list[float]]:
+    """The slope, of fourth order since it decides where the roots are, and the four values behind it."""
+    step = (x[i] + step) - x[i]
+    a, b, c, d = values = [float(potential(_moved(x, i, k * step))) for k in (-2, -1, 1, 2)]
+    return (8 * (c - b) - (d - a)) / (12 * step) if step else np.nan, values
+
+
+def _fitting_stencil(potential: Function, x: Doubles, centre: float, i: int, step: float) -> tuple[float, float]:
+    """The slope from the longest step over which a parabola fits, and that step."""
+    first = np.nan, step
+    for _ in range(_MOST_SHRINKINGS if np.isfinite(centre) else 0):
+        slope, (a, b, c, d) = _stencil(potential, x, i, step)
         bend, rest = abs(b + c - 2 * centre), abs(d - a - 2 * (c - b)) + abs(a + d - 4 * (b + c) + 6 * centre)
-        if rest <= 5e-3 * bend + 1e-5 * abs(c - b) + 1e3 * EPSILON * abs(centre):  # a parabola fits
-            return slope if a != d or b != centre or first != first else first
-        first, step = slope if first != first else first, step / 8
-        if step < 4 * EPSILON * abs(x[i]):
+        if rest <= 5e-3 * bend + 1e-5 * abs(c - b) + 1e3 * EPSILON * abs(centre):
+            return (slope, step) if a != d or b != centre or np.isnan(first[0]) else first
+        first, step = (slope, step) if np.isnan(first[0]) else first, step / 8
+        if step < 4 * EPSILON * abs(x[i]) or step < _FLATTEST * first[1] * (x[i] == 0 and not np.isnan(first[0])):
             break
     return first
 
 
-def gradient(potential: Function, x: Doubles, centre: float, lengths: Doubles) -> Doubles:
-    """Of fourth order, since it decides where the roots are."""
-    if not np.isfinite(centre):
-        return np.full(len(x), np.nan)
-    return np.array([_fourth_order_slope(potential, x, centre, i, 3e-4 * each) for i, each in enumerate(lengths)])
+def gradient(potential: Function, x: Doubles, centre: float, lengths: Doubles) -> tuple[Doubles, Doubles]:
+    """With the steps that it took."""
+    slopes, steps = np.transpose([_fitting_stencil(potential, x, centre, i, 3e-4 * h) for i, h in enumerate(lengths)])
+    return slopes, steps
+
+
+def gradient_by(potential: Function, steps: Doubles, x: Doubles) -> Doubles:
+    return np.array([_stencil(potential, x, i, step)[0] for i, step in enumerate(steps)])
+
+
+def gradient_error(potential: Function, x: Doubles, slopes: Doubles, steps: Doubles, rounding: float) -> Doubles:
+    """From the `rounding` of the potential at x, that of its other values, and the change with half the steps."""
+    halved = [_stencil(potential, x, i, step / 2) for i, step in enumerate(steps)]
+    peaks = np.array([np.abs(values).max() for _, values in halved])
+    return 2 * np.abs([slope for slope, _ in halved] - slopes) + 2 * (rounding + 8 * EPSILON * peaks) / steps
 
 
 def _roughness(function: Function, x: Doubles, spacing: Doubles) -> Doubles:
     """Fourth differences, to the smoother side. Rounding is on both sides of x, and a jump is on one."""
-    places = np.array([1.0, 1.9, 3.1, 3.7, 5.0, 6.3, 6.9])  # uneven, or a staircase could pass for a line
-    rough = np.linalg.svd(np.vander(places, 4))[0][:, 4:].T
-    sides = np.array([[function(x + sense * place * spacing) for place in places] for sense in (1, -1)])
-    return np.abs(rough @ (sides - sides[:, :1])).max(axis=1).min(axis=0)
+    sides = np.array([[function(x + sense * place * spacing) for place in _PLACES] for sense in (1, -1)])
+    return np.fmin(*np.abs(_FOURTH_DIFFERENCES @ (sides - sides[:, :1])).max(axis=1))
 
 
 def noise(function: Function, x: Doubles, centre: Doubles, lengths: Doubles) -> Doubles:
     """The rounding in each value near x. Unlike the function's own bend, it is the same at very different spacings."""
-    direction, found = np.resize([0.83, -0.57, 0.71, 0.97, -0.63], len(x)), np.zeros(len(x))
+    direction, found = np.resize([0.83, -0.57, 0.71, 0.97, -0.63], len(x)), np.zeros(len(centre))
     for sizes in [lengths, np.abs(x)] if np.any((x != 0) & (np.abs(x) < 1e-3 * lengths)) else [lengths]:
         change = np.fmax(*(np.abs(function(x + 0.01 * sense * sizes * direction) - centre) for sense in (1, -1)))
         levels = np.array([_roughness(function, x, size * sizes * direction) for size in 1e-4 / 40.0 ** np.arange(8)])

@@ -1,5 +1,6 @@
 """Models from Python functions, with finite differences for the derivatives that are not given."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -12,13 +13,23 @@ from nh_mpi.errors import InputError
 from nh_mpi.models.callbacks import Halted, is_numerical, python_bounds, python_routine
 from nh_mpi.models.checks import check_symmetries, probes, sample_points
 from nh_mpi.models.contract import Evaluator, Model
-from nh_mpi.models.differences import Function, differences, gradient, noise, roundest, settled_differences
+from nh_mpi.models.differences import (
+    Function,
+    differences,
+    gradient,
+    gradient_by,
+    gradient_error,
+    noise,
+    roundest,
+    settled_differences,
+)
 from nh_mpi.spaces.box.ranges import box_identity, box_space
 from nh_mpi.spaces.space import Space
 from nh_mpi.text import in_brief, labels, shortened
 from nh_mpi.values import whole
 
 _SAMPLES = 24  # values by which a function is known
+_ROUGH_STEP, _FINE_STEP, _LEAST_STEP = 1e-7, 5e-6, 2e-13  # relative: one-sided, central, and the last with any digits
 
 
 def _guarded(function: Function, role: str, shape: tuple[int, ...], space: Space, routine: Routine) -> Function:
@@ -58,36 +69,58 @@ class _Function:
         shapes = {"potential": (), "function": (n,), "grad": (n,), "jac": (n, n), "hess": (n, n)}
         given = {role: _guarded(each, role, shapes[role], space, routine) for role, each in functions.items() if each}
         self.potential, self.slopes = given.get("potential"), given.get("jac") or given.get("hess")
-        self.values = given.get("function") or given.get("grad") or self._gradient
-        # Differences of a gradient that is itself a difference need longer steps.
-        self.rough, self.fine = (1e-5, 1e-4) if self.values == self._gradient else (1e-7, 5e-6)
-        self.scale, self.open = np.array(space.scale), np.isinf(np.subtract(space.upper, space.lower))
+        self.values = given.get("function") or given.get("grad") or (lambda x: self._gradient(x)[0])
+        self.only_energy = list(given) in (["potential"], ["potential", "hess"])
+        self.scale, self.lower, self.upper = map(np.array, (space.scale, space.lower, space.upper))
         self.lengths = routine.lengths = self.scale.copy()
         self.measured_at, self.noise = np.full(n, math.inf), np.zeros(n)
         routine.new_bounds = lambda: python_bounds(n, routine, self._measure)
 
-    def _gradient(self, x: Doubles) -> Doubles:
+    def _gradient(self, x: Doubles) -> tuple[Doubles, Doubles, float]:
         assert self.potential
-        return gradient(self.potential, x, float(self.potential(x)), np.maximum(self.scale, 0.1 * np.abs(x)))
+        energy = float(self.potential(x))
+        return *gradient(self.potential, x, energy, np.maximum(self.scale, 0.1 * np.abs(x))), energy
 
     def _measure(self, x: Doubles, radius: Doubles) -> tuple[Doubles, Doubles]:
-        f, lengths = self.values(x), self.scale + np.abs(x)
+        written, lengths = self._energy if self.only_energy else self.values, self.scale + np.abs(x)
+        f = written(x)
         if np.any(np.abs(x - self.measured_at) > 1e-3 * np.abs(x) + radius):
-            self.measured_at, self.noise = x, noise(self.values, x, f, lengths)
-        return f + 0 * self.values(roundest(x, radius)), self.noise
+            self.measured_at, self.noise = x, noise(written, x, f, lengths)
+        gap = 0 * written(roundest(x, radius))
+        if not self.only_energy:
+            return f + gap, self.noise
+        assert self.potential
+        f, steps, _ = self._gradient(x)
+        return f + gap, gradient_error(self.potential, x, f, steps, self.noise[0])
+
+    def _energy(self, x: Doubles) -> Doubles:
+        return np.atleast_1d(self.potential(x) if self.potential else 0.0)
+
+    def _rough_steps(self, x: Doubles) -> Doubles:
+        """Short beside the distance to the edge of a range, where F often has a pole."""
+        room = np.abs(np.minimum(x - self.lower, self.upper - x))
+        steps = _ROUGH_STEP * (0.5 * self.lengths + np.abs(x))
+        return np.where(room > 0, np.minimum(steps, np.maximum(1e-3 * room, _LEAST_STEP * (np.abs(x) + steps))), steps)
 
     def __call__(self, x: Doubles, want: int) -> tuple[float, Doubles, Doubles | None]:
-        energy, f = float(self.potential(x)) if self.potential else 0.0, self.values(x)
+        if self.only_energy:
+            f, steps, energy = self._gradient(x)
+        else:
+            f, energy = self.values(x), float(self._energy(x)[0])
         if want == VALUES:
             return energy, f, None
         if self.slopes:
             return energy, f, self.slopes(x)
         if not np.isfinite(f).all():
             return energy, f, np.zeros((len(x), len(x)))
-        if want == EXACT_SLOPES:
-            jacobian = settled_differences(self.values, x, f, self.fine * (0.5 * self.scale + np.abs(x)), self.open)
+        if self.potential and self.only_energy:  # the gradient's steps resolve the potential, and so its bend too
+            fixed = functools.partial(gradient_by, self.potential, steps)
+            jacobian = differences(fixed, x, f, steps / 4, central=want == EXACT_SLOPES)
+        elif want == EXACT_SLOPES:
+            steps, open_ended = _FINE_STEP * (0.5 * self.scale + np.abs(x)), np.isinf(self.upper - self.lower)
+            jacobian = settled_differences(self.values, x, f, steps, open_ended)
         else:
-            jacobian = differences(self.values, x, f, self.rough * (0.5 * self.lengths + np.abs(x)), central=False)
+            jacobian = differences(self.values, x, f, self._rough_steps(x), central=False)
         return energy, f, (jacobian + jacobian.T) / 2 if self.potential else jacobian
 
 

@@ -29,6 +29,7 @@ _CANCELLED = 1e-8  # a step that leaves only this share of a coordinate was mean
 _SMALL_STEP = 1e-4  # of the span: where Newton's method stalls with longer steps, rounding is not the cause
 _MOST_ERROR = 1e-3  # of the span, for a simple root
 _SHORTFALL = 1 / 256  # an extrapolation stops short by this share: its limit may be the middle of a close pair
+_DIFFERENCE_ERROR = 1e-9  # of a slope by differences, at best; it can make a singular Jacobian look regular
 _PROBES = 4
 _PROBE_LENGTH, _RETURN = 32.0, 4.0  # in errors: far enough to show a multiple root's bend, near enough to be noise
 
@@ -38,6 +39,7 @@ class RelativeNewton(Struct):
     bounds: int
     bounds_data: int
     measured: bool
+    slope_error: float  # relative
     random: RandomStream
     span: Doubles  # a length beside which a variable's range is not small
     x: Doubles
@@ -74,6 +76,7 @@ def new_relative_newton(model: Model, routine: Routine, records: Geometry) -> Re
         bounds=bounds.address,
         bounds_data=bounds.data,
         measured=bounds.measured,
+        slope_error=EPSILON if model.exact_slopes else _DIFFERENCE_ERROR,
         random=RandomStream(),
         span=padded_copy(space.spans / np.array(space.scale)),
         probes=zeros(_PROBES * padded(space.n)),
@@ -293,7 +296,7 @@ def is_well_posed(newton: RelativeNewton) -> bool:
         _factorise(newton, noise)
     _spread(newton, newton.other, newton.terms)  # over the errors, this bounds Bauer's condition number
     for j in range(system.n):
-        if not EPSILON * newton.other[j] <= 1e-2 * error[j]:
+        if not newton.slope_error * newton.other[j] <= 1e-2 * error[j]:
             return False
     for i in range(system.n):
         if not abs(system.general.reciprocal[i]) < 1e99:  # a pivot of zero

@@ -96,7 +96,7 @@ class PatchClassifier:
         if not flat.any():
             return False
         places = [size * each for size in (0.0, 1e-6, 1e-3, 0.03, 1.0) for each in self.lengths * self.around[2:4]]
-        places += [*(x + 0.5 * self.lengths * self.around), *(x + self.newton.span[: self.n] * self.around[::3])]
+        places += [*(x + 0.5 * self.lengths * self.around), *(self.newton.span[: self.n] * self.around[::3])]
         return bool(np.any(np.abs([self._values(each) for each in places])[:, flat] > 1e4 * self.noise[flat]))
 
     def _is_continuous(self, x: Doubles, f: Doubles) -> bool:
@@ -133,11 +133,22 @@ class PatchClassifier:
             there, last = there - step * self.lengths / (1 - ratio if steady else 1), step * (not steady)
         return None
 
-    def _soft_directions(self, x: Doubles, jacobian: Doubles) -> tuple[list[Doubles], int]:
-        """Unit vectors in both senses, and the nullity. Equations count by their slopes nearby, if all vanish at x."""
+    def _decompose(self, x: Doubles, jacobian: Doubles) -> tuple[Doubles, Doubles, Doubles]:
+        """The SVD, with the equations' units in its left vectors. They count by their slopes nearby too."""
         nearby = np.abs(self._slopes(x + _FAR * self.lengths * self.directions[0])[1])
         rows = np.maximum(np.abs(jacobian), nearby) @ self.lengths + UNDERFLOW
-        _, sizes, right = np.linalg.svd(jacobian * self.lengths / rows[:, None])
+        left, sizes, right = np.linalg.svd(jacobian * self.lengths / rows[:, None])
+        return left / rows[:, None], sizes, right
+
+    def _stiff_error(self, x: Doubles, jacobian: Doubles) -> Doubles:
+        """What the noise does in the directions that no walk takes."""
+        left, sizes, right = self._decompose(x, jacobian)
+        stiff = sizes > _NULL
+        return np.abs(right[stiff].T / sizes[stiff] @ left[:, stiff].T) @ self.noise * self.lengths
+
+    def _soft_directions(self, x: Doubles, jacobian: Doubles) -> tuple[list[Doubles], int]:
+        """Unit vectors in both senses, and the nullity."""
+        _, sizes, right = self._decompose(x, jacobian)
         nullity, softness = (max(int(np.sum(sizes <= limit)), 1) for limit in (_NULL, _SOFT))
         vectors = [right[-1]]
         for count in sorted({nullity, softness} - {1}):
@@ -241,6 +252,7 @@ class PatchClassifier:
         error = np.ptp([x, *ends], axis=0) + 4 * EPSILON * (np.abs(x) + ZERO_SIZE * self.lengths)
         if np.any(self.noise < 1e3 * UNDERFLOW) and np.any(error > _WIDEST_UNDERFLOW * self.lengths):
             return None
+        error += self._stiff_error(x, jacobian)
         singular = not (well_posed and np.any(ends[0] != ends[1]) and self._is_steady([x, *ends]))
         middle = (ends[0] + ends[1]) / 2
         for better in (np.where(np.abs(x) <= 2 * error, 0.0, x), middle):

@@ -121,3 +121,23 @@ def test_calibration_is_the_same_however_slow_the_function_and_the_clock(monkeyp
         monkeypatch.setattr(time, clock, lambda: 100.0 * next(ticks))
     assert scales() == quick
     np.testing.assert_allclose(np.log10(quick[0]), [9, -12], atol=2.3)
+
+
+def test_tail_that_underflows_is_no_continuum():
+    result = solve('potential = "r^-12 - r^-6"\n[variables]\nr = [0, inf]', starts=20_000)
+    assert (result.x.tolist(), result.summary["not_isolated"]) == ([[pytest.approx(2 ** (1 / 6))]], [])
+
+
+def test_root_beside_a_pole_on_the_edge_of_a_range():
+    result = searched(as_function(["x^2/(1 - x) - 1e10"], [(0, 1)]), 1, 50)
+    assert 1 - result.x[:, 0] == pytest.approx([1e-10], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("potential", "singular", "continua"),
+    [(lambda x: x[0] ** 4 + x[1] ** 2, True, 0), (lambda x: (x @ x - 0.1) ** 2, False, 1)],
+)
+def test_potential_without_a_gradient_has_one_row_for_one_point(potential, singular, continua):
+    result = searched(Problem.from_potential(potential, bounds=[(-1, 2)] * 2), 1, 60)
+    assert (result.x.round(3).tolist(), result.singular.tolist()) == ([[0, 0]], [singular])
+    assert len(result.summary["not_isolated"]) == continua
