@@ -39,14 +39,15 @@ class _Scanner:
 
 
 def knee_sizes(model: Model, unknown: np.ndarray) -> Doubles:
-    """For the `unknown` variables, as far as F tells; else the scales. Knees with the others at zero count first."""
+    """For the `unknown` variables, as far as F tells; else their spans. Knees with the others at zero count first."""
     scanner, scale = _Scanner(model), np.array(model.space.scale)
+    spans = model.space.spans
     sizes, unknown = np.where(unknown, 0.0, scale), unknown.copy()
     for turn in range(_PASSES):
-        guessing = turn >= 2  # from here on, a variable of unknown size stands at its scale
+        guessing = turn >= 2  # from here on, a variable of unknown size stands at its span
         for i in np.flatnonzero(unknown).tolist():
-            others = np.where(sizes > 0, sizes, scale * guessing) * (turn > 0)
+            others = np.where(sizes > 0, sizes, spans * guessing) * (turn > 0)
             if max(scanner.calls, scanner.evaluator.routine.calls / _CALLS_FOR_A_POINT) < _MOST_POINTS:
                 sizes[i] = scanner.knee(i, others, _NEAR) or scanner.knee(i, others, _FAR) or sizes[i]
         unknown &= (sizes == 0) | guessing
-    return np.where(sizes > 0, sizes, scale)
+    return np.where(sizes > 0, sizes, spans)
