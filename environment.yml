@@ -7,10 +7,10 @@ dependencies:
   - mpich
   - mpi4py>=4.1
   - numpy>=2.0
-  - scipy
+  - scipy>=1.13
   - numba>=0.62,<0.69
   - llvmlite>=0.45,<0.51
-  - h5py
+  - h5py>=3.11
   - pip
   - pip:
       - --editable .[test]

@@ -6,8 +6,6 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from nh_mpi.errors import InputError
 from nh_mpi.models.contract import Model
 from nh_mpi.options import Options
@@ -41,12 +39,7 @@ def _optional_model(problem: Problem | None) -> Model | None:
 
 def _as_result(store: Store) -> Result:
     subject, count, out = store.subject, len(store.catalogue), store.options["out"]
-    columns = {name: np.empty(subject.shape(name, count), kind) for name, kind in subject.columns.items()}
-    row = 0
-    for block in store.blocks(0, count):
-        for name, column in columns.items():
-            column[row : row + len(block["x"])] = block[name]
-        row += len(block["x"])
+    columns = subject.gather(count, store.blocks(0, count), subject.columns)
     return Result(columns, store.tables, summarise(store) | ({"file": out} if out else {}))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from nh_mpi.errors import InputError
 from nh_mpi.output.report import describe
 from nh_mpi.storage.layout import CERTIFIED, EDGES, VERDICTS, Columns
-from nh_mpi.storage.reader import ResultReader
+from nh_mpi.storage.reader import ResultReader, read_result
 
 
 class Result:
@@ -57,5 +57,9 @@ class Result:
 
 def load(path: str | os.PathLike[str]) -> Result:
     """Reads a result file: the last checkpoint, if a run is still writing it."""
-    with ResultReader(path) as reader:
-        return Result({name: reader.column(name) for name in reader.subject.columns}, reader.tables(), reader.summary)
+
+    def read(reader: ResultReader) -> Result:
+        columns = reader.subject.gather(reader.count, reader.blocks(), reader.subject.columns)
+        return Result(columns, reader.tables(), reader.summary)
+
+    return read_result(path, read)

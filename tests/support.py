@@ -5,6 +5,7 @@ import os
 import shlex
 import subprocess
 import sys
+import textwrap
 import time
 from pathlib import Path
 
@@ -95,3 +96,14 @@ def rows_of(space, points):
     records["x"] = points
     catalogue.points.set_keys(records)
     return catalogue.absorb(records).tolist()
+
+
+def run_script(text, ranks=1, **options):
+    """A user's own program, which calls the library."""
+    Path("script.py").write_text(textwrap.dedent(text))
+    words = [*command(ranks=ranks)[:-2], "script.py"]
+    return subprocess.run(words, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=100, **options)
+
+
+def write_module(name, text):
+    Path(f"{name}.py").write_text(textwrap.dedent(text))

@@ -85,10 +85,9 @@ def run(arguments: Namespace, comm: Any) -> str:
 
 
 def show(arguments: Namespace, _: Any) -> str:
-    from nh_mpi.storage.reader import ResultReader
+    from nh_mpi.storage.reader import read_result
 
-    with ResultReader(arguments.file) as reader:
-        return _output(arguments, reader.summary)
+    return _output(arguments, read_result(arguments.file, lambda reader: reader.summary))
 
 
 def trace(arguments: Namespace, _: Any) -> str:

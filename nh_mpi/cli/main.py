@@ -13,8 +13,9 @@ from typing import NoReturn
 import nh_mpi
 from nh_mpi.cli.arguments import parse_arguments
 from nh_mpi.errors import InputError, RunError
+from nh_mpi.launcher import launcher_rank
 from nh_mpi.parallel import signals
-from nh_mpi.parallel.world import find_world, launcher_rank
+from nh_mpi.parallel.world import find_world
 
 _COLLECTIVE = ("run", "certify", "connect")
 
@@ -57,7 +58,8 @@ def main(words: list[str], began: float | None = None) -> int:
 
 def run_program() -> NoReturn:
     # Our matrices are small, and each rank has one core. It must be said before NumPy is loaded.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if not os.environ.get("OMP_NUM_THREADS"):
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
@@ -68,17 +70,27 @@ def run_program() -> NoReturn:
     log.propagate = False
     status = main(sys.argv[1:], nh_mpi._imported_at)
     gc.freeze()
-    if any(thread.name == "nh_mpi hand" for thread in threading.enumerate()):
+    if stragglers := sys.modules.get("nh_mpi.parallel.stragglers"):
+        stragglers.settle(status)
+    if any(thread.name == "nh_mpi worker" for thread in threading.enumerate()):
         _leave_at_once(status)
     sys.exit(status)
 
 
 def _leave_at_once(status: int) -> NoReturn:
-    """A thread is still loading, or stuck in a user's function. An ordinary exit would free its code under it."""
+    """A thread is stuck in a user's function. An ordinary exit would free its code under it."""
     import atexit
 
     atexit._run_exitfuncs()
+    sys.stdout.flush()
     if "mpi4py.MPI" in sys.modules:
         sys.modules["mpi4py.MPI"].Finalize()
-    sys.stdout.flush()
+        _exit_with_c_handlers(status)
     os._exit(status)
+
+
+def _exit_with_c_handlers(status: int) -> None:
+    """MPICH takes leave of its launcher in one of these. Without that, the launcher kills the other ranks."""
+    import ctypes
+
+    ctypes.PyDLL(None).exit(status)  # keeps the interpreter's lock, so the thread stays where it is

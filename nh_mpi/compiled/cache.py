@@ -6,6 +6,7 @@ gets a folder that is named after its place, its source, the sources it imports,
 
 import atexit
 import contextlib
+import errno
 import fcntl
 import functools
 import hashlib
@@ -15,6 +16,8 @@ import re
 import shutil
 import sys
 import tempfile
+import threading
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -22,7 +25,11 @@ from typing import Any
 import llvmlite.binding as llvm
 import numba
 
+from nh_mpi.turns import turns
+
 _PACKAGE_PARENT = Path(__file__).resolve().parents[2]
+_PROBE_BYTES = 1 << 16  # about one kernel
+_LOOK_EVERY, _LONGEST_WAIT = 0.2, 120.0  # seconds; a holder that takes longer over one kernel has been stopped
 _OWN_IMPORT = re.compile(r"^from (nh_mpi[\w.]*) import", re.MULTILINE)
 
 
@@ -77,17 +84,75 @@ def is_cached(function: Any) -> bool:
     return any(module_folder(function.__module__).glob(f"*/*.{function.__name__}-*.nbc"))
 
 
+def has_room(module: str) -> bool:
+    """Where numba cannot make its folder, it would write into the package."""
+    try:
+        module_folder(module).mkdir(exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=module_folder(module)) as probe:
+            Path(probe, "probe").write_bytes(bytes(_PROBE_BYTES))
+    except OSError as error:
+        complain(error.strerror)
+        return False
+    return True
+
+
+@functools.cache
+def complain(reason: str) -> None:
+    logging.getLogger("nh_mpi").warning(
+        "cannot keep compiled code in %s (%s), so every run compiles; make room, or set NH_MPI_CACHE to another folder",
+        cache_root(),
+        reason,
+    )
+
+
 @functools.cache
 def _announce() -> None:
     logging.getLogger("nh_mpi").info("compiling kernels for this CPU: once only, in under a minute")
 
 
-@contextlib.contextmanager
-def one_compiler(function: Any) -> Iterator[None]:
-    """Lets one process compile while others wait. Without working locks each compiles for itself."""
-    with contextlib.ExitStack() as stack:
-        if not is_cached(function):
+class _CompileLock:
+    """Of all processes with one cache and one kind of CPU, one compiles, and the others load what it finishes."""
+
+    def __init__(self) -> None:
+        self._handle: Any = None
+        self._users, self._guard, self._overdue = 0, threading.Lock(), False
+
+    @contextlib.contextmanager
+    def kept(self) -> Iterator[None]:
+        """If the lock is taken within the block, it is held to the end: a process is slow to start compiling."""
+        with self._guard:
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._guard:
+                self._users -= 1
+                if self._handle and not self._users:
+                    self._handle = self._handle.close()
+
+    def _take(self) -> bool:
+        """Also true where locks do not work."""
+        name = f"compile-{hashlib.sha256(_toolchain().encode()).hexdigest()[:12]}.lock"
+        try:
+            with contextlib.ExitStack() as stack:
+                handle = stack.enter_context(open(cache_root() / name, "a"))
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                self._handle = stack.pop_all()
+        except OSError as error:
+            return error.errno != errno.EAGAIN
+        return True
+
+    def must_compile(self, function: Any) -> bool:
+        """Waits until this process has the lock, or another has compiled the function."""
+        deadline = time.monotonic() + _LONGEST_WAIT
+        while not is_cached(function):
             _announce()
-            with contextlib.suppress(OSError):
-                fcntl.flock(stack.enter_context(open(cache_root() / "compile.lock", "a")), fcntl.LOCK_EX)
-        yield
+            self._overdue |= time.monotonic() > deadline
+            if self._handle or self._overdue or self._take():
+                return not is_cached(function)
+            time.sleep(_LOOK_EVERY)
+            turns.give_way()
+        return False
+
+
+compile_lock = _CompileLock()

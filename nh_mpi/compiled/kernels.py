@@ -7,6 +7,7 @@ way copies each callee into every caller and optimises it again, which triples t
 
 import ctypes
 import inspect
+import pickle
 import threading
 import time
 from collections.abc import Callable
@@ -19,8 +20,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, is_jitted, lower_builtin, type_callable
 
-from nh_mpi.compiled.cache import is_cached, numba_cache_for, one_compiler
+from nh_mpi.compiled.cache import compile_lock, complain, has_room, numba_cache_for
 from nh_mpi.compiled.structs import NUMBA_TYPES, PointerType, StructType, call_symbol, field_address
+from nh_mpi.turns import turns
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -79,17 +81,28 @@ class _Kernel:
         return call_symbol(builder, self.symbol, context.get_value_type(signature.return_type), args)
 
     def prepare(self) -> None:
-        with _PREPARING:
-            if self.code is None:
-                self._load()
+        if self.code is None:
+            turns.give_way()
+            with _PREPARING, compile_lock.kept():
+                if self.code is None:
+                    self._load()
+
+    def _compile(self) -> Any:
+        """From the cache, if it can. A cache that is full or damaged costs time, and nothing else."""
+        function, module = self.function, self.function.__module__
+        if missing := compile_lock.must_compile(function):
+            _prepare_callees(function, compiling=True)
+        try:
+            if not missing or has_room(module):
+                with numba_cache_for(module):
+                    return numba.cfunc(self.signature, cache=True, **_OPTIONS)(function)
+        except (OSError, EOFError, pickle.UnpicklingError) as error:
+            complain(getattr(error, "strerror", None) or "it is damaged")
+        return numba.cfunc(self.signature, **_OPTIONS)(function)
 
     def _load(self) -> None:
         _prepare_callees(self.function, compiling=False)
-        with one_compiler(self.function):
-            if not is_cached(self.function):
-                _prepare_callees(self.function, compiling=True)
-            with numba_cache_for(self.function.__module__):
-                code = numba.cfunc(self.signature, cache=True, **_OPTIONS)(self.function)
+        code = self._compile()
         llvm.add_symbol(self.symbol, code.address)
         kinds = (_C_TYPES.get(kind, ctypes.c_void_p) for kind in (self.signature.return_type, *self.signature.args))
         self._from_python = ctypes.CFUNCTYPE(*kinds)(code.address)  # type: ignore[arg-type]

@@ -11,6 +11,7 @@ import math
 import os
 import tempfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -37,9 +38,9 @@ def _cached(content: Any, suffix: str, make: Callable[[], bytes]) -> bytes:
     data = make()
     with contextlib.suppress(OSError):
         path.parent.mkdir(exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as draft:
-            draft.write(hashlib.sha256(data).digest() + data)
-        os.replace(draft.name, path)
+        with tempfile.TemporaryDirectory(dir=path.parent) as folder:
+            Path(folder, "draft").write_bytes(hashlib.sha256(data).digest() + data)
+            os.replace(Path(folder, "draft"), path)
     return data
 
 

@@ -14,6 +14,7 @@ from nh_mpi.inputs.phcpack import is_phcpack, read_phcpack
 from nh_mpi.inputs.problem_files import read_problem_file
 from nh_mpi.inputs.text_files import MAX_BYTES, read_text
 from nh_mpi.models import builtin
+from nh_mpi.models.ase_alone import serial_ase
 from nh_mpi.models.callbacks import users_traceback
 from nh_mpi.models.contract import Model
 from nh_mpi.models.from_calculators import atoms_model
@@ -51,6 +52,7 @@ def _run_module(path: Path) -> dict[str, Any]:
     return vars(module)
 
 
+@serial_ase(expected=True)
 def from_python(path: Path, name: str, parameters: dict[str, Any]) -> Model:
     """`name` is a Problem, an Atoms object, or a function that takes the parameters and returns one of these."""
     arguments = {key: _as_value(key, value) for key, value in parameters.items()}
@@ -78,7 +80,7 @@ def from_python(path: Path, name: str, parameters: dict[str, Any]) -> Model:
         raise InputError(
             f"{path}:{name} must be an nh_mpi.Problem or an ase.Atoms, or return one, not {shortened(thing)}"
         )
-    if "samples" not in model.identity:
+    if not model.is_python:
         return model
     origin = {"file": str(path), "name": name, "parameters": arguments, "digest": _digest(path)}
     title = labels(path.stem if name == "problem" else f"{path.stem}-{name}", parameters)

@@ -15,6 +15,7 @@ from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.routines import VALUES, Bounds, Routine
 from nh_mpi.errors import InputError, RunError
 from nh_mpi.text import shortened
+from nh_mpi.turns import Halted, turns
 
 # Takes x and what is wanted; returns the energy, F and, unless only VALUES are wanted, the Jacobian.
 Evaluation = Callable[[Doubles, int], tuple[float, Doubles, Doubles | None]]
@@ -24,8 +25,12 @@ _BOUNDS_SIGNATURE = ctypes.CFUNCTYPE(ctypes.c_bool, *[ctypes.c_int64] * 5)
 _PACKAGE = str(Path(__file__).parents[1])
 
 
-class Halted(Exception):
-    """The run is stopping, so a long evaluation is given up."""
+def begin_call(routine: Routine) -> None:
+    """Before each call of a user's code."""
+    turns.give_way()
+    if routine.halt[0]:
+        raise Halted
+    routine.calls += 1
 
 
 def users_traceback(error: BaseException) -> str:
@@ -54,7 +59,7 @@ def _reporting(routine: Routine, x: Doubles) -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     except Halted:
-        pass
+        routine.halt[0] = 1
     except InputError as error:
         routine.fail(error)
     except BaseException as error:

@@ -32,6 +32,11 @@ class Model:
     new_ratios: Callable[[], Routine | None] | None = None
 
     @property
+    def is_python(self) -> bool:
+        """Whether F is a user's code, which is known only by its values."""
+        return "samples" in self.identity
+
+    @property
     def claimed_symmetry(self) -> bool:
         """Whether a user declared the group."""
         return bool(self.identity.get("generators"))

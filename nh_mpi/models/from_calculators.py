@@ -13,7 +13,8 @@ import numpy as np
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.routines import EXACT_SLOPES, VALUES, Routine
 from nh_mpi.errors import InputError, RunError, import_extra
-from nh_mpi.models.callbacks import Halted, is_numerical, python_routine, users_traceback
+from nh_mpi.models.ase_alone import OwnFolders, serial_ase
+from nh_mpi.models.callbacks import begin_call, is_numerical, python_routine, users_traceback
 from nh_mpi.models.contract import Model
 from nh_mpi.models.differences import differences
 from nh_mpi.models.pairs import MAX_ATOMS, STIFFNESS
@@ -26,25 +27,30 @@ _TRUSTED_ERROR, _TRUSTED_PATH = 0.25, 0.6
 _SCAN_RATIO, _SCAN_SECONDS = 1.08, 1.0
 
 
-def _ask(atoms: Any, x: Doubles) -> tuple[float, Doubles]:
-    atoms.set_positions(x.reshape(-1, 3))
-    gradient = -atoms.get_forces().ravel()
-    return float(atoms.get_potential_energy()), gradient
+class _Calculation:
+    def __init__(self, given: Any) -> None:
+        self.atoms, self.folders = given.copy(), OwnFolders(given.calc)
+        self.atoms.calc = given.calc
+
+    def __call__(self, x: Doubles) -> tuple[float, Doubles]:
+        """The energy and its gradient."""
+        with serial_ase(), self.folders.in_use():
+            self.atoms.set_positions(x.reshape(-1, 3))
+            gradient = -self.atoms.get_forces().ravel()
+            return float(self.atoms.get_potential_energy()), gradient
 
 
 class _Forces:
-    def __init__(self, atoms: Any, space: Cluster, routine: Routine) -> None:
-        self.atoms, self.bond, self.routine = atoms, space.bond, routine
+    def __init__(self, ask: _Calculation, space: Cluster, routine: Routine) -> None:
+        self.ask, self.bond, self.routine = ask, space.bond, routine
         self.x = self.f = np.full(space.n, math.inf)
         self.energy, self.hessian = math.nan, np.zeros((space.n, space.n))
         self.error, self.path = 0.0, math.inf
 
     def _call(self, x: Doubles) -> tuple[float, Doubles]:
-        if self.routine.halt[0]:
-            raise Halted
-        self.routine.calls += 1
+        begin_call(self.routine)
         try:
-            return _ask(self.atoms, x)
+            return self.ask(x)
         except Exception as error:
             if not is_numerical(error):
                 raise
@@ -85,13 +91,13 @@ def _packing(count: int) -> Doubles:
     return sites[np.argsort(np.linalg.norm(sites - [0.35, 0.21, 0.13], axis=1))[:count]]
 
 
-def _bond_and_stiffness(atoms: Any, guess: float) -> tuple[float, float]:
+def _bond_and_stiffness(ask: _Calculation, guess: float) -> tuple[float, float]:
     """Shrinks or swells a packing until its energy is least. A slow calculator gets only a few calls for this."""
-    packing, deadline = _packing(len(atoms)), time.monotonic() + _SCAN_SECONDS
+    packing, deadline = _packing(len(ask.atoms)), time.monotonic() + _SCAN_SECONDS
     bonds = np.sum(np.abs(np.linalg.norm(packing[:, None] - packing, axis=2) - 1) < 1e-9) / 2
     bond, previous = guess, (math.nan, math.nan)
     for _ in range(60):
-        slope = float(_ask(atoms, bond * packing)[1] @ packing.ravel()) / bonds
+        slope = float(ask(bond * packing)[1] @ packing.ravel()) / bonds
         if slope * previous[1] < 0:
             stiffness = (slope - previous[1]) / (bond - previous[0])
             return bond - slope / stiffness, stiffness
@@ -101,39 +107,30 @@ def _bond_and_stiffness(atoms: Any, guess: float) -> tuple[float, float]:
     raise InputError("the calculator binds no cluster of these atoms: their energy has no minimum in their distance")
 
 
-def _run_alone() -> None:
-    """Once mpi4py is loaded, ASE takes all ranks for one parallel calculation. Here each has its own."""
-    parallel = import_extra("ase.parallel", "ase")
-    if hasattr(parallel.world, "comm"):
-        parallel.world.comm = parallel.DummyMPI()
-
-
-def atoms_model(given: Any, name: str | None) -> Model:
-    _run_alone()
-    if not isinstance(given, import_extra("ase", "ase").Atoms) or given.calc is None:
+def atoms_model(atoms: Any, name: str | None) -> Model:
+    if not isinstance(atoms, import_extra("ase", "ase").Atoms) or atoms.calc is None:
         raise InputError("this needs an ase.Atoms object with a calculator: set atoms.calc")
-    if given.pbc.any() or given.constraints:
+    if atoms.pbc.any() or atoms.constraints:
         raise InputError("only free clusters can be searched: remove the periodic boundaries and the constraints")
-    if not 2 <= len(given) <= MAX_ATOMS:
-        raise InputError(f"a cluster needs from 2 to {MAX_ATOMS} atoms, not {len(given)}")
-    atoms = given.copy()
-    atoms.calc = given.calc
+    if not 2 <= len(atoms) <= MAX_ATOMS:
+        raise InputError(f"a cluster needs from 2 to {MAX_ATOMS} atoms, not {len(atoms)}")
+    ask = _Calculation(atoms)
     covalent = 2 * float(np.mean(import_extra("ase.data", "ase").covalent_radii[atoms.numbers]))
-    nearest = float(np.median(np.sort(given.get_all_distances(), axis=1)[:, 1]))
+    nearest = float(np.median(np.sort(atoms.get_all_distances(), axis=1)[:, 1]))
     try:
-        sample = _ask(atoms, covalent * _packing(len(atoms)))[0]
-        bond, stiffness = _bond_and_stiffness(atoms, nearest if nearest > 0.1 else covalent)
+        sample = ask(covalent * _packing(len(atoms)))[0]
+        bond, stiffness = _bond_and_stiffness(ask, nearest if nearest > 0.1 else covalent)
     except InputError:
         raise
     except Exception as error:
         raise RunError(f"the calculator raised an exception:\n{users_traceback(error)}") from None
     space = cluster_space(tuple(np.unique(atoms.numbers, return_inverse=True)[1].tolist()), bond)
-    calculator, symbols = type(given.calc).__name__, given.get_chemical_symbols()
+    calculator, symbols = type(atoms.calc).__name__, atoms.get_chemical_symbols()
     return Model(
-        **labels(name or f"{given.get_chemical_formula()}-{calculator}", {}),
+        **labels(name or f"{atoms.get_chemical_formula()}-{calculator}", {}),
         identity={"calculator": calculator, "elements": symbols, "samples": [sample]},
         space=space,
-        new_routine=lambda _: python_routine(space.n, lambda routine: _Forces(atoms, space, routine)),
+        new_routine=lambda _: python_routine(space.n, lambda routine: _Forces(ask, space, routine)),
         potential=True,
         names=tuple(symbols),
         weights=(float(power_of_two(STIFFNESS / stiffness)) / space.scale[0],) * space.n,

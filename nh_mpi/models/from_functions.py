@@ -10,7 +10,7 @@ import numpy as np
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.routines import EXACT_SLOPES, VALUES, Routine
 from nh_mpi.errors import InputError
-from nh_mpi.models.callbacks import Halted, is_numerical, python_bounds, python_routine
+from nh_mpi.models.callbacks import begin_call, is_numerical, python_bounds, python_routine
 from nh_mpi.models.checks import check_symmetries, probes, sample_points
 from nh_mpi.models.contract import Evaluator, Model
 from nh_mpi.models.differences import (
@@ -36,9 +36,7 @@ def _guarded(function: Function, role: str, shape: tuple[int, ...], space: Space
     """Counts calls, checks the result's shape, and turns numerical errors and complex values into NaN."""
 
     def call(x: Doubles) -> Doubles:
-        if routine.halt[0]:
-            raise Halted
-        routine.calls += 1
+        begin_call(routine)
         try:
             returned = function(x.copy())
         except Exception as error:

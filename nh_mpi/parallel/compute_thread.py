@@ -1,13 +1,23 @@
-"""The thread that computes. A rank's main thread only passes messages, so it can always stop and save in time."""
+"""The thread that computes. A rank's main thread only passes messages, so it can stop and save in time."""
 
+import math
 import queue
+import resource
 import threading
 import time
 import traceback
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
+from nh_mpi.compiled.cache import compile_lock
 from nh_mpi.errors import InputError, RunError
+from nh_mpi.parallel.threads import limit_this_thread
+from nh_mpi.turns import Halted, turns
+
+THREAD_NAME = "nh_mpi worker"
+_UNLIMITED_STACK, _LEAST_STACK = 1 << 32, 8 << 20  # only the pages that get used cost memory
+_ONE_KERNEL = 2.0  # seconds; a thread that is loading stops after the kernel in hand
+_NEGLECT = 0.05  # seconds; the main thread turns more often than this, unless it cannot run
 
 
 class Worker(Protocol):
@@ -43,25 +53,76 @@ def as_failure(error: BaseException) -> Failure:
     return Failure(RunError("internal error:\n" + "".join(traceback.format_exception(error)).rstrip()))
 
 
+def _stack_sizes() -> list[int]:
+    """Best first. Under `ulimit -s unlimited` a new thread would get 2 MB, and Fortran keeps its arrays there."""
+    stack, address_space = (resource.getrlimit(each)[0] for each in (resource.RLIMIT_STACK, resource.RLIMIT_AS))
+    if stack == resource.RLIM_INFINITY:
+        stack = min(_UNLIMITED_STACK, address_space // 8) if address_space > 0 else _UNLIMITED_STACK
+    return [max(stack >> shift, _LEAST_STACK) >> 16 << 16 for shift in range(0, 12, 2)]
+
+
 class ComputeThread:
-    def __init__(self, make: Callable[[], Worker]) -> None:
+    def __init__(self, make: Callable[[], Worker], one_core: bool) -> None:
         self._orders: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._answers: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._worker: Worker | None = None
-        self._stopping = False
-        self._thread = threading.Thread(target=self._work, args=(make,), name="nh_mpi hand", daemon=True)
-        self._thread.start()
+        self._stopping = self._waited = False
+        self._attended, self._may_go = time.monotonic(), threading.Event()
+        self._may_go.set()
+        self.set_up = threading.Event()  # it is ready, or has failed
+        self.longest_hold = 0.0  # seconds for which a user's call has kept the main thread from running
+        self._call_began = math.inf
+        for size in _stack_sizes():
+            self._thread = threading.Thread(target=self._work, args=(make, one_core), name=THREAD_NAME, daemon=True)
+            usual = threading.stack_size(size)
+            try:
+                self._thread.start()
+                return
+            except RuntimeError:  # no room for such a stack
+                continue
+            finally:
+                threading.stack_size(usual)
+        raise RunError("cannot start a thread: the limit on memory or on processes is reached")
 
-    def _work(self, make: Callable[[], Worker]) -> None:
+    def _give_way(self) -> None:
+        if self.set_up.is_set():
+            if (held := time.monotonic() - max(self._attended, self._call_began)) > _NEGLECT:
+                self.longest_hold = max(self.longest_hold, held)
+                self._may_go.clear()
+            while not (self._may_go.is_set() or self._stopping):
+                self._may_go.wait(_NEGLECT)
+            self._call_began = time.monotonic()
+        if self._stopping:
+            raise Halted
+
+    def attend(self, saving: bool) -> None:
+        """Once in each turn of the main thread. A user's next call waits for one whole turn, and for any saving."""
+        self._attended = time.monotonic()
+        if saving:
+            self._may_go.clear()
+        elif self._waited:
+            self._may_go.set()
+        self._waited = not self._may_go.is_set()
+
+    def _work(self, make: Callable[[], Worker], one_core: bool) -> None:
+        turns.give_way = self._give_way
         try:
-            worker = self._worker = make()
+            if one_core:
+                limit_this_thread()
+            with compile_lock.kept():
+                worker = self._worker = make()
             self._answers.put(Ready())
+            self.set_up.set()
             while (order := self._orders.get()) is not None and not self._stopping:
-                began = time.perf_counter()
+                began, self._call_began = time.perf_counter(), math.inf
                 self._answers.put(Done(worker.perform(order), time.perf_counter() - began))
                 worker.check()
+        except Halted:
+            pass
         except BaseException as error:
             self._answers.put(as_failure(error))
+        finally:
+            self.set_up.set()
 
     def give(self, order: Any) -> None:
         self._orders.put(order)
@@ -82,5 +143,5 @@ class ComputeThread:
         self._orders.put(None)
         if self._worker is not None:
             self._worker.halt()
-            self._thread.join(patience)
+        self._thread.join(patience if self._worker else max(patience, _ONE_KERNEL))
         return self.answers(0.0)

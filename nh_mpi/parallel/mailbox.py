@@ -2,6 +2,7 @@
 
 import time
 from collections import deque
+from collections.abc import Container, Iterable
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,8 @@ class Mailbox:
     def __init__(self, comm: Any) -> None:
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
-        self._comm = None
-        self._sending: list[Any] = []
+        self._comm: Any = None
+        self._sending: list[tuple[int, Any]] = []
         self._receiving: deque[tuple[int, Any, np.ndarray]] = deque()
         if self.size > 1:
             from mpi4py import MPI
@@ -31,17 +32,23 @@ class Mailbox:
         """A large message moves only while both ends keep calling MPI, so the caller should not sleep long."""
         return bool(self._sending or self._receiving)
 
-    def send(self, rank: int, message: Any) -> None:
-        assert self._comm is not None
-        request = self._comm.Isend(pack(message), rank)
-        if not request.Test():
-            self._sending.append(request)
+    def send(self, ranks: Iterable[int], message: Any) -> None:
+        """All get the same bytes. A request keeps them alive, so the mailbox must outlive what is `in_transit`."""
+        data = None
+        for rank in ranks:
+            data = data or pack(message)
+            request = self._comm.Isend(data, rank)
+            if not request.Test():
+                self._sending.append((rank, request))
+
+    def _test_sends(self) -> None:
+        self._sending = [(rank, request) for rank, request in self._sending if not request.Test()]
 
     def collect(self) -> list[tuple[int, Any]]:
         """Messages that have arrived whole, each sender's in order."""
         if self._comm is None:
             return []
-        self._sending = [request for request in self._sending if not request.Test()]
+        self._test_sends()
         # Some libraries notice a message in one probe and show it in the next.
         while len(self._receiving) < 256 and (
             (match := self._comm.Improbe(status=self._status)) or (match := self._comm.Improbe(status=self._status))
@@ -58,9 +65,16 @@ class Mailbox:
                 self._receiving.append((source, request, data))
         return arrived
 
-    def close(self) -> None:
-        while self._sending:
-            self.collect()
+    def flush(self, patience: float, excepted: Container[int] = ()) -> bool:
+        """Whether all that was sent to ranks that are not `excepted` has left within so many seconds."""
+        deadline = time.monotonic() + patience
+        while any(rank not in excepted for rank, _ in self._sending):
+            if time.monotonic() > deadline:
+                return False
+            self._test_sends()
             time.sleep(0.001)
+        return True
+
+    def close(self) -> None:
         if self._comm is not None:
             self._comm.Free()

@@ -4,23 +4,25 @@ A worker never holds more than two orders, and answers each with one report, so 
 order keeps it busy while the master deals with its report.
 """
 
-import atexit
-import contextlib
 import logging
-import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 from nh_mpi.compiled.kernels import prepare
 from nh_mpi.compiled.vectors import fill
+from nh_mpi.launcher import launcher_size
+from nh_mpi.models.ase_alone import serial_ase
 from nh_mpi.parallel import signals
 from nh_mpi.parallel.compute_thread import ComputeThread, Done, Failure, Ready, Worker, as_failure
 from nh_mpi.parallel.mailbox import Mailbox
+from nh_mpi.parallel.stragglers import Goodbye, keep_open
+from nh_mpi.parallel.threads import one_core
 
 MOST_RANKS_WITH_WORKING_MASTER = 16
 ORDERS_IN_HAND = 2
 GRACE = 2.5  # seconds for the workers' last reports
+_DELIVERY = 30.0  # seconds for the result to reach every rank, before rank 0 goes on without waiting
 _NAP, _SHORT_NAP, _LONG_NAP = 0.002, 0.0002, 0.02
 
 
@@ -43,22 +45,20 @@ class _Alert(NamedTuple):
     """A worker has got a signal."""
 
 
-class _Goodbye(NamedTuple):
-    pass
-
-
 class _End(NamedTuple):
     outcome: Any
+    complete: bool  # every rank has said goodbye
 
 
 class WorkerPool:
     """The master's view of all ranks."""
 
-    def __init__(self, mailbox: Mailbox, make_worker: Callable[[Any], Worker]) -> None:
-        self._mailbox, self._make_worker = mailbox, make_worker
+    def __init__(self, mailbox: Mailbox, start: Callable[[Any], ComputeThread]) -> None:
+        self._mailbox, self._start = mailbox, start
+        self.saving = False  # a checkpoint that calls of a user's code must wait for
         self._thread: ComputeThread | None = None
-        self._master_works = mailbox.size <= MOST_RANKS_WITH_WORKING_MASTER
-        self.ranks, self.workers = mailbox.size, mailbox.size - 1 + self._master_works
+        self.master_works = mailbox.size <= MOST_RANKS_WITH_WORKING_MASTER
+        self.ranks, self.workers = mailbox.size, mailbox.size - 1 + self.master_works
         self.unheard: set[int] = set()  # ranks that have begun and not said goodbye
         self._held: dict[int, int] = {}  # orders, for each worker that is ready
         self._alerted = self._stopped = False
@@ -68,10 +68,18 @@ class WorkerPool:
     def begin(self, briefing: Any) -> None:
         """Lets every rank set up its worker."""
         self.unheard = set(range(1, self._mailbox.size))
-        for rank in self.unheard:
-            self._mailbox.send(rank, _Begin(briefing))
-        if self._master_works:
-            self._thread = ComputeThread(lambda: self._make_worker(briefing))
+        self._mailbox.send(self.unheard, _Begin(briefing))
+        if self.master_works:
+            self._thread = self._start(briefing)
+
+    def await_own_worker(self) -> None:
+        """So that a short wall time does not cut the first compilation short in run after run."""
+        while self._thread and not self._thread.set_up.wait(_LONG_NAP):
+            pass
+
+    @property
+    def longest_hold(self) -> float:
+        return self._thread.longest_hold if self._thread else 0.0
 
     def serve(self, job: Job, stop_reason: Callable[[], str | None], grace: float = GRACE) -> str:
         """Runs the job until there is a reason to stop, and returns that. Raises any rank's error."""
@@ -108,6 +116,7 @@ class WorkerPool:
         young = began - self._began < 0.2  # orders are short at first
         nap = 0.0 if messages else _SHORT_NAP if self._mailbox.in_transit else _NAP
         if self._thread:
+            self._thread.attend(self.saving)
             nap *= 1 if young or self._mailbox.in_transit else 5
             return messages + [(0, answer) for answer in self._thread.answers(nap)]
         time.sleep(nap)
@@ -133,14 +142,13 @@ class WorkerPool:
         while self._held.get(rank, ORDERS_IN_HAND) < ORDERS_IN_HAND and (order := job.order(rank)) is not None:
             self._held[rank] += 1
             if rank:
-                self._mailbox.send(rank, order)
+                self._mailbox.send([rank], order)
             elif self._thread:
                 self._thread.give(order)
 
     def _stop(self, job: Job | None, grace: float) -> None:
         deadline = time.monotonic() + grace
-        for rank in self.unheard:
-            self._mailbox.send(rank, _Stop(grace / 2))
+        self._mailbox.send(self.unheard, _Stop(grace / 2))
         thread, self._thread = self._thread, None
         for answer in thread.stop(grace / 2) if thread else ():
             self._take(job, 0, answer)
@@ -153,40 +161,36 @@ class WorkerPool:
                 self._take(job, rank, message)
 
     def dismiss(self, outcome: Any) -> None:
-        """Tells every rank how it ended. Ranks that do not answer are ended by force when the program exits."""
+        """Tells every rank how it ended."""
         if not self._stopped:
             self._stop(None, GRACE)
         self._await_goodbyes(None, time.monotonic() + 0.5 + self.ranks / 10)  # a crowded node may just be slow
-        for rank in range(1, self._mailbox.size):
-            self._mailbox.send(rank, _End(outcome))
-        if not self.unheard:
+        self._mailbox.send(range(1, self.ranks), _End(outcome, not self.unheard))
+        if self.unheard:
+            ranks = ", ".join(map(str, sorted(self.unheard)[:10]))
+            logging.getLogger("nh_mpi").warning("no answer from rank %s", ranks)
+        if self._mailbox.flush(_DELIVERY, self.unheard) and not self.unheard:
             self._mailbox.close()
-            return
-        ranks = ", ".join(map(str, sorted(self.unheard)[:10]))
-        logging.getLogger("nh_mpi").warning("no answer from rank %s; the job will be ended by force", ranks)
-        atexit.register(_abort, int(isinstance(outcome, Failure)))
+        else:
+            keep_open(self._mailbox, self.unheard)
 
 
-def _abort(status: int) -> None:
-    from mpi4py import MPI
-
-    sys.stdout.flush()
-    time.sleep(0.3)  # for the launcher to pass the output on
-    MPI.COMM_WORLD.Abort(status)
-
-
-def _follow(mailbox: Mailbox, make_worker: Callable[[Any], Worker]) -> Any:
+def _follow(mailbox: Mailbox, start: Callable[[Any], ComputeThread]) -> Any:
     thread, alerted, held, nap = None, False, 0, _NAP
     while True:
-        answers = []
+        answers: list[Any] = []
         for _, message in mailbox.collect():
             if isinstance(message, _End):
-                mailbox.close()
+                mailbox.send([0] if answers else [], Goodbye())  # it is too late for the reports
+                if message.complete and mailbox.flush(_DELIVERY):
+                    mailbox.close()
+                else:
+                    keep_open(mailbox, set())
                 return message.outcome
             if isinstance(message, _Begin):
-                thread = ComputeThread(lambda briefing=message.briefing: make_worker(briefing))  # type: ignore[misc]
+                thread = start(message.briefing)
             elif isinstance(message, _Stop):
-                answers, thread, alerted = [*(thread.stop(message.patience) if thread else ()), _Goodbye()], None, True
+                answers, thread, alerted = [*(thread.stop(message.patience) if thread else ()), Goodbye()], None, True
             elif thread:
                 thread.give(message)
                 held += 1
@@ -195,27 +199,29 @@ def _follow(mailbox: Mailbox, make_worker: Callable[[Any], Worker]) -> Any:
         # Look often for an order that is due, and less and less often as the wait goes on.
         nap = _SHORT_NAP if mailbox.in_transit else _LONG_NAP if held == ORDERS_IN_HAND else min(1.5 * nap, _LONG_NAP)
         if thread:
+            thread.attend(saving=False)
             answers += thread.answers(nap)
         elif not answers:
             time.sleep(nap)
         for answer in answers:
-            mailbox.send(0, answer)
+            mailbox.send([0], answer)
             held, nap = held - isinstance(answer, Done), _SHORT_NAP
 
 
 def collective(comm: Any, lead: Callable[[WorkerPool], Any], make_worker: Callable[[Any], Worker]) -> Any:
     """Runs `lead` on rank 0 with the other ranks as its workers. All ranks return its value, or raise its error."""
-    with signals.caught(), contextlib.ExitStack() as stack:
-        mailbox = Mailbox(comm)
-        if mailbox.size > 1:
-            from threadpoolctl import threadpool_limits
+    crowded = launcher_size() != 1 or (comm is not None and comm.size > 1)
+    with signals.caught(), serial_ase(), one_core(crowded) as limited:
 
-            stack.enter_context(threadpool_limits(1))
+        def start(briefing: Any) -> ComputeThread:
+            return ComputeThread(lambda: make_worker(briefing), limited)
+
+        mailbox = Mailbox(comm)
         if mailbox.rank:
             prepare(fill)  # numba's own start-up, which need not wait for the master
-            outcome = _follow(mailbox, make_worker)
+            outcome = _follow(mailbox, start)
         else:
-            pool = WorkerPool(mailbox, make_worker)
+            pool = WorkerPool(mailbox, start)
             try:
                 outcome = lead(pool)
             except BaseException as error:

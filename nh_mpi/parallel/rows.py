@@ -103,7 +103,8 @@ def work_on_rows(
             with ResultReader(path) as reader:
                 model, store = model_of(reader.subject, given), writer.resume(reader)
             work = kind(store, model)
-            queue, checkpointer = _RowQueue(work, store), Checkpointer(store, writer, options, began, work.write_tables)
+            queue = _RowQueue(work, store)
+            checkpointer = Checkpointer(pool, store, writer, options, began, work.write_tables)
             kind.make_worker(store.subject, model)  # compiles once for all, and shows what is missing
             pool.begin(store.subject)
 

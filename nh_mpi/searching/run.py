@@ -72,7 +72,7 @@ def _status(master: SearchMaster) -> str:
 
 def _require_same_roots(model: Model, reader: ResultReader) -> None:
     """Python code may have changed between the points by which it is known, so some stored roots are tried too."""
-    if "samples" not in model.identity:
+    if not model.is_python:
         return
     evaluator, deadline = Evaluator(model), time.monotonic() + 0.2
     block = next(reader.blocks(["x", "residual"]), None)
@@ -81,14 +81,6 @@ def _require_same_roots(model: Model, reader: ResultReader) -> None:
             raise InputError(f"{reader.name} holds another problem, with other roots; choose another --out")
         if time.monotonic() > deadline:
             return
-
-
-def _set_up(model: Model, reader: ResultReader | None, options: Options) -> ProblemRecord:
-    """Scales the problem, and compiles whatever is not in the cache, so that the other ranks only have to load it."""
-    with signals.impatient():
-        subject = reader.subject if reader else subject_of(calibrate(model), not options.no_symmetry)
-        SearchWorker(adopt(model, subject), dataclasses.replace(options, seed=0))
-    return subject
 
 
 def _search(
@@ -103,7 +95,7 @@ def _search(
             progress.show(_status(master))
         return master.stop_reason() or checkpointer.stop_reason()
 
-    checkpointer = Checkpointer(store, writer, master.options, began, refresh)
+    checkpointer = Checkpointer(pool, store, writer, master.options, began, refresh)
     if writer and not writer.path.exists():
         writer.checkpoint(store)
     with checkpointer.saving():
@@ -125,10 +117,13 @@ def lead_search(
         if reader:
             require_same(reader, subject_of(model, not options.no_symmetry), "choose another --out")
             _require_same_roots(adopt(model, reader.subject), reader)
-        subject = _set_up(model, reader, options)
+        with signals.impatient():
+            subject = reader.subject if reader else subject_of(calibrate(model), not options.no_symmetry)
         if options.seed is None:
             options = dataclasses.replace(options, seed=reader.summary["seed"] if reader else secrets.randbits(32))
         pool.begin(Briefing(subject, options))
+        with signals.impatient():
+            pool.await_own_worker()
         if writer and reader:
             logging.getLogger("nh_mpi").info("resuming %s, which holds %s", reader.name, counted(reader.count, "row"))
             store = writer.resume(reader)

@@ -107,7 +107,7 @@ def _take_start(loop: StartLoop) -> None:
             curve.margin = _MARGIN / uniform(random)
             loop.slack = int(collector.least_index == collector.most_index or happens(random, _SLACK_CURVES))
         _start_leg(loop, 1.0)
-    elif method != NOTHING:
+    elif method != NOTHING and not curve.system.halt[0]:
         loop.endings[UNDEFINED] += 1
     loop.steps += polisher.iterations - before
 

@@ -28,6 +28,7 @@ EDGES, VERDICTS = "network/edges", "certificates/verdict"
 CERTIFIED = 1  # among the verdicts
 # Certificates of an earlier revision are never built on. Release 0.1.0 wrote none, and could pass over a jump or a cut.
 REVISION, PROOF_REVISION = "certificates/revision", 2
+MOST_PARTS = 32  # then a run folds them in, so that neither open files nor the time to resume grow
 _CHUNK_BYTES = 1 << 20
 
 Columns = dict[str, np.ndarray]
@@ -52,6 +53,14 @@ class ProblemRecord:
 
     def shape(self, column: str, count: int) -> tuple[int, ...]:
         return (count, self.space.n) if column in self.space.vectors else (count,)
+
+    def gather(self, count: int, blocks: Iterable[Columns], names: Iterable[str]) -> Columns:
+        columns, row = {name: np.empty(self.shape(name, count), self.columns[name]) for name in names}, 0
+        for block in blocks:
+            for name, column in columns.items():
+                column[row : row + len(block[name])] = block[name]
+            row += len(next(iter(block.values())))
+        return columns
 
     def to_json(self) -> dict[str, Any]:
         return asdict(self) | {"space": self.space.to_json()}

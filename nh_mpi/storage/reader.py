@@ -1,67 +1,96 @@
 """Reading a result file with its parts, also while a run writes it. Published files never change."""
 
 import contextlib
-import itertools
+import errno
+import functools
 import json
 import os
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
 from nh_mpi.errors import InputError
-from nh_mpi.storage.layout import FORMAT, FORMAT_VERSION, Columns, ProblemRecord, part_path, parts_folder
+from nh_mpi.storage.layout import FORMAT, FORMAT_VERSION, MOST_PARTS, Columns, ProblemRecord, part_path, parts_folder
+from nh_mpi.storage.steady import Replaced, SteadyFile, Value, retrying, version_of
 
 TABLE_GROUPS = ("certificates", "network")
 _BLOCK_BYTES = 1 << 25
+_MOST_ATTEMPTS = 20  # to get through one checkpoint before a run replaces it
+_BAD_ADDRESS = (None, 0, errno.EINVAL, errno.EOVERFLOW)  # what damage causes; any other number is the system's fault
+
+
+class _Survey(NamedTuple):
+    lengths: list[int]  # of the main file and each part
+    changes: list[np.ndarray]  # (2, k): rows and their hits, oldest first
+    tables: dict[str, int]  # the number of the last file that holds each
 
 
 class ResultReader:
-    """The last checkpoint. Use it in a `with` block."""
+    """The last checkpoint. Use it in a `with` block.
+
+    The files stay open, so that a run may replace them meanwhile. Of more parts than a run now leaves, one is open.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.name, self.path = os.fspath(path), Path(os.path.realpath(path))
-        self._files: list[h5py.File] = []
-        if not self.path.is_file():
-            raise InputError(f"{self.name}: {'not a file' if self.path.exists() else 'no such file'}")
+        self._open_files: dict[int, tuple[h5py.File, SteadyFile]] = {}
         try:
             with self._reading():
-                while not self._open():
-                    self.close()
+                while not retrying(self._open):
+                    pass
                 self.subject = ProblemRecord.from_json(self.note("problem"))
                 self.summary: dict[str, Any] = self.note("summary") | {"file": self.name}
-                self.count = sum(len(file["points/x"]) for file in self._files)
-                stored = [name for name in self.subject.columns if name != "error"]
-                lengths = {sum(len(file["points"][name]) for file in self._files) for name in stored}
-                if lengths != {self.count} or self._files[0]["points/x"].shape[1:] != (self.subject.space.n,):
-                    raise ValueError("its datasets do not fit each other")
+                self._check_shapes(self._file(0)["points"])
         except BaseException:
             self.close()
             raise
 
+    def _file(self, number: int) -> h5py.File:
+        """0 is the main file."""
+        if number not in self._open_files:
+            if number > MOST_PARTS:
+                self._close([each for each in self._open_files if each > MOST_PARTS])
+            path = part_path(self.path, self.generation, number) if number else self.path
+            stream = retrying(lambda: SteadyFile(path))
+            try:
+                if not number and retrying(lambda: os.pread(stream.fileno(), 4, 0)) != b"\x89HDF":
+                    raise InputError(f"{self.name} is not an nh_mpi result file")
+                self._open_files[number] = h5py.File(stream, "r"), stream
+            except BaseException as error:
+                stream.close()
+                raise stream.fault or error from None
+        return self._open_files[number][0]
+
     def _open(self) -> bool:
         """False if a run replaced the file meanwhile, and so may have removed parts."""
-        before = self.path.stat()
-        with open(self.path, "rb") as stream:
-            signature = stream.read(4)
-        main = h5py.File(self.path, "r", locking=False) if signature == b"\x89HDF" else None
-        self._files = [] if main is None else [main]
-        if main is None or main.attrs.get("format") != FORMAT:
+        self.close()
+        if not self.path.is_file():
+            raise InputError(f"{self.name}: {'not a file' if self.path.exists() else 'no such file'}")
+        main, self.parts = self._file(0), 0
+        self._version = self._open_files[0][1].version
+        if main.attrs.get("format") != FORMAT:
             raise InputError(f"{self.name} is not an nh_mpi result file")
         if main.attrs["format_version"] > FORMAT_VERSION:
             raise InputError(f"{self.name} has format version {main.attrs['format_version']}; it needs a newer nh_mpi")
         self.generation: str = self.note("generation")
-        listed = len(list(parts_folder(self.path).glob(f"{self.generation}-*.h5")))
         with contextlib.suppress(FileNotFoundError):
-            for number in itertools.count(1):
-                self._files.append(h5py.File(part_path(self.path, self.generation, number), "r", locking=False))
-        unchanged = os.path.samestat(before, self.path.stat())
-        if unchanged and self.parts < listed:
-            raise ValueError(f"part {self.parts + 1} is missing from {parts_folder(self.path).name}")
-        return unchanged
+            self.parts = sum(name.startswith(self.generation) for name in os.listdir(parts_folder(self.path)))
+        for number in range(1, 1 + self.parts):
+            try:
+                self._file(number) if number <= MOST_PARTS else part_path(self.path, self.generation, number).stat()
+            except FileNotFoundError:
+                if not self._is_replaced():
+                    raise ValueError(f"part {number} is missing from {parts_folder(self.path).name}") from None
+                break
+        return not self._is_replaced()
+
+    def _is_replaced(self) -> bool:
+        """A run replaces the main file before it removes any part."""
+        return version_of(self.path.stat()) != self._version
 
     @contextlib.contextmanager
     def _reading(self) -> Iterator[None]:
@@ -69,18 +98,46 @@ class ResultReader:
             yield
         except InputError:
             raise
-        except PermissionError:
-            raise InputError(f"{self.name} cannot be read: permission denied") from None
-        except (OSError, KeyError, ValueError, TypeError, RuntimeError, IndexError) as error:
+        except (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError, SystemError) as error:
+            cause = next((stream.fault for _, stream in self._open_files.values() if stream.fault), error)
+            if isinstance(cause, Replaced) or (isinstance(cause, FileNotFoundError) and self.path.exists()):
+                raise Replaced(f"{self.name} got a newer checkpoint while it was being read; try again") from None
+            if isinstance(cause, OSError) and cause.errno not in _BAD_ADDRESS:
+                raise InputError(f"{self.name} cannot be read: {os.strerror(cause.errno or 0).lower()}") from None
             raise InputError(f"{self.name} is damaged, and was left as it is: {error}") from None
 
+    def _check_shapes(self, points: h5py.Group) -> None:
+        stored = {*self.subject.columns} - {"error"}
+        if any(points[name].shape != self.subject.shape(name, len(points["x"])) for name in stored):
+            raise ValueError("its datasets do not fit each other")
+
+    @functools.cached_property
+    def _survey(self) -> _Survey:
+        survey = _Survey([], [], {})
+        with self._reading():
+            for number in range(1 + self.parts):
+                file = self._file(number)
+                survey.lengths.append(len(file["points/x"]))
+                if number:
+                    survey.changes.append(np.stack([file["changes/row"][...], file["changes/hits"][...]]))
+                groups = [group for group in TABLE_GROUPS if group in file]
+                survey.tables.update({f"{group}/{name}": number for group in groups for name in file[group]})
+        return survey
+
     @property
-    def parts(self) -> int:
-        return len(self._files) - 1
+    def count(self) -> int:
+        return sum(self._survey.lengths)
+
+    @functools.cached_property
+    def _changed_hits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that parts have hit again, ascending, with their latest hits."""
+        rows, hits = np.concatenate([np.empty((2, 0), int), *self._survey.changes], axis=1)[:, ::-1]
+        rows, latest = np.unique(rows, return_index=True)
+        return rows, hits[latest]
 
     def note(self, name: str) -> Any:
         with self._reading():
-            dataset = self._files[-1]["run"][name]
+            dataset = self._file(self.parts)["run"][name]
             text = bytes(dataset[()])
             if zlib.crc32(text) != dataset.attrs["crc32"]:
                 raise ValueError(f"/run/{name} fails its checksum")
@@ -89,38 +146,34 @@ class ResultReader:
     def tables(self) -> Columns:
         """The results of analysis, by path."""
         with self._reading():
-            groups = [file[name] for file in self._files for name in TABLE_GROUPS if name in file]
-            latest = {dataset.name[1:]: dataset for group in groups for dataset in group.values()}
-            return {name: dataset[...] for name, dataset in latest.items()}
+            return {name: self._file(number)[name][...] for name, number in self._survey.tables.items()}
 
-    def _rows(self, file: h5py.File, name: str, rows: slice) -> np.ndarray:
-        points = file["points"]
+    def _rows(self, points: h5py.Group, name: str, rows: slice) -> np.ndarray:
         if name == "error" and name not in points:  # release 0.1.0 kept one error for a whole row
             return (points["radius"][rows][:, None] + 1e-13) * (self.subject.space.scale + np.abs(points["x"][rows]))
         return points[name][rows]
 
-    def column(self, name: str) -> np.ndarray:
-        with self._reading():
-            pieces = [self._rows(file, name, slice(None)) for file in self._files]
-            values = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
-            for file in self._files[1:] if name == "hits" else ():
-                values[file["changes/row"][...]] = file["changes/hits"][...]
-            return values
-
     def blocks(self, names: Iterable[str] | None = None) -> Iterator[Columns]:
         """All rows, some thousands at a time."""
-        names = list(names or self.subject.columns)
-        hits, row = self.column("hits") if "hits" in names else None, 0
+        names, row = list(names or self.subject.columns), 0
         size = max(1, _BLOCK_BYTES // (8 * (self.subject.space.n + 16)))
-        for file in self._files:
-            for first in range(0, len(file["points/x"]), size):
+        for number, length in enumerate(self._survey.lengths):
+            for first in range(0, length, size):
+                count = min(size, length - first)
                 with self._reading():
-                    block = {name: self._rows(file, name, slice(first, first + size)) for name in names}
-                count = len(block[names[0]])
-                if hits is not None:
-                    block["hits"] = hits[row : row + count]
+                    points = self._file(number)["points"]
+                    block = {name: self._rows(points, name, slice(first, first + size)) for name in names}
+                    if any(len(column) != count for column in block.values()):
+                        raise ValueError("its datasets do not fit each other")
+                if "hits" in block:
+                    rows, hits = self._changed_hits
+                    changed = slice(*np.searchsorted(rows, (row, row + count)))
+                    block["hits"][rows[changed] - row] = hits[changed]
                 row += count
                 yield block
+
+    def column(self, name: str) -> np.ndarray:
+        return self.subject.gather(self.count, self.blocks([name]), [name])[name]
 
     def coordinates(self, rows: np.ndarray) -> np.ndarray:
         """x of these rows, in their order, without holding all of x."""
@@ -134,12 +187,26 @@ class ResultReader:
                 break
         return x
 
+    def _close(self, numbers: list[int]) -> None:
+        for number in numbers:
+            for handle in self._open_files.pop(number):
+                with contextlib.suppress(OSError):  # a stale handle may fail even this
+                    handle.close()
+
     def close(self) -> None:
-        for file in self._files:
-            file.close()
+        self._close(list(self._open_files))
 
     def __enter__(self) -> "ResultReader":
         return self
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+
+def read_result(path: str | os.PathLike[str], action: Callable[[ResultReader], Value]) -> Value:
+    """Begins again if the checkpoint goes away under it, as it does on NFS when a run on another node replaces it."""
+    for _ in range(_MOST_ATTEMPTS):
+        with contextlib.suppress(Replaced), ResultReader(path) as reader:
+            return action(reader)
+    with ResultReader(path) as reader:
+        return action(reader)

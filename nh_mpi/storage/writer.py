@@ -1,7 +1,7 @@
 """The writer of one result file.
 
 A small result is rewritten whole at each checkpoint. A large one gets immutable parts that hold only what is new, and
-they are folded into one file at the end. Checkpoints are written by a thread, while the master goes on serving.
+they are folded into one file now and then, and at the end. A thread writes, while the master goes on serving.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ from pathlib import Path
 
 from nh_mpi import __version__
 from nh_mpi.errors import InputError, RunError
-from nh_mpi.storage.layout import Columns, as_notes, part_path, parts_folder, write_file
+from nh_mpi.storage.layout import MOST_PARTS, Columns, as_notes, part_path, parts_folder, write_file
 from nh_mpi.storage.lock import Lock
 from nh_mpi.storage.reader import ResultReader
 from nh_mpi.storage.store import Store
@@ -52,6 +52,7 @@ class ResultWriter:
         self._writer = ThreadPoolExecutor(1)
         self._pending: Future[None] | None = None
         self._generation, self._parts, self._saved_rows = "", 0, 0
+        self._fold_at, self._folding = MOST_PARTS, False
         self._saved_tables: Columns = {}
         self._rate, self._software = _ASSUMED_RATE, _software()
 
@@ -71,7 +72,8 @@ class ResultWriter:
 
     def closing_seconds(self, store: Store) -> float:
         """A cautious estimate of how long `finish` takes."""
-        return 1.3 * (2 * len(store.catalogue) - self._saved_rows) * store.catalogue.points.dtype.itemsize / self._rate
+        rows = (2 + self._folding) * len(store.catalogue) - self._saved_rows
+        return 1.3 * rows * store.catalogue.points.dtype.itemsize / self._rate
 
     def busy(self) -> bool:
         """Whether a checkpoint is being written. Raises the error of one that has failed."""
@@ -83,7 +85,24 @@ class ResultWriter:
         """Starts a checkpoint, after the previous one has ended."""
         if self._pending:
             self._pending.result()
-        self._pending = self._writer.submit(self._plan(store, whole=self._is_small(store)))
+        write = self._plan(store, whole=self._is_small(store))
+        self._folding = self._parts >= self._fold_at
+        self._pending = self._writer.submit(self._with_fold(store, write) if self._folding else write)
+
+    def _with_fold(self, store: Store, write_part: Callable[[], None]) -> Callable[[], None]:
+        """A disk with no room for a second copy is no reason to stop yet."""
+        generation, parts = self._generation, self._parts
+        write_whole = self._plan(store, whole=True)
+
+        def write() -> None:
+            write_part()
+            try:
+                write_whole()
+            except RunError:
+                self._generation, self._parts = generation, parts
+            self._fold_at, self._folding = self._parts + MOST_PARTS, False
+
+        return write
 
     def finish(self, store: Store) -> None:
         """Leaves one self-contained file. What is new goes first, in case the job is killed during the rest."""

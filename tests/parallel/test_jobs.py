@@ -99,3 +99,22 @@ def test_stops_saved_near_the_memory_limit():
 @pytest.mark.parametrize("template", sorted(JOBS.glob("*.sbatch")), ids=lambda path: path.name)
 def test_templates_are_valid_shell(template):
     assert subprocess.run(["bash", "-n", template]).returncode == 0
+
+
+PTY_SHELL = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0", "SLURM_PTY_PORT": "40001"}
+
+
+@pytest.mark.parametrize("pmi", [{}, {"PMI_SIZE": "4", "PMI_RANK": "0", "PMI_FD": "99"}])
+def test_serial_command_in_an_interactive_srun_shell(pmi):
+    assert launch_json("phi4", "N=3", "J=0.9", "--starts", 100, env=os.environ | PTY_SHELL | pmi)["ranks"] == 1
+
+
+def test_mpiexec_in_an_interactive_srun_shell():
+    assert launch_json("phi4", "N=3", "--starts", 100, ranks=2, env=os.environ | PTY_SHELL)["ranks"] == 2
+
+
+def test_srun_from_that_shell_is_still_checked():
+    with subprocess.Popen(["sleep", "60"], start_new_session=True) as task:  # without a terminal, as srun starts it
+        status, _, err = launch(env=os.environ | PTY_SHELL | {"SLURM_TASK_PID": str(task.pid)})
+        task.kill()
+    assert status == 2 and "rank 0 of 1" in err

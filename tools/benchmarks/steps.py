@@ -136,6 +136,18 @@ def _timed(words: list[str], **environment: str) -> float:
         return time.perf_counter() - began
 
 
+def _all_ready(cold: str) -> float:
+    """Until ranks 1 to 8, which share a cold cache, have each set up a worker."""
+    script = (
+        "import os; from mpi4py import MPI\n"
+        f"if MPI.COMM_WORLD.rank: os.environ['NH_MPI_CACHE'] = '{cold}/eight'\n"
+        "import nh_mpi; from nh_mpi.options import Options; from nh_mpi.searching.worker import SearchWorker\n"
+        "from nh_mpi.compiled.cache import compile_lock\n"
+        "with compile_lock.kept(): SearchWorker(nh_mpi.lj(13)._model, Options(seed=1))"
+    )
+    return _timed([*command(9)[:-2], "-c", script])
+
+
 def start_up(seeds: range) -> None:
     with tempfile.TemporaryDirectory() as cache:
         print(f"first run, compiling: {_timed(command(2), NH_MPI_CACHE=cache):.1f} s")
@@ -145,6 +157,10 @@ def start_up(seeds: range) -> None:
             ("--help", command(1, "--help")),
         ):
             print(f"{label}: {median(_timed(words, NH_MPI_CACHE=cache) for _ in range(5)):.2f} s", flush=True)
+        with tempfile.TemporaryDirectory() as cold:
+            words = command(1, "lj", "N=13", "--starts", 1)
+            one = _timed(words, NH_MPI_CACHE=f"{cold}/one")
+            print(f"one rank with a cold cache: {one:.1f} s; eight more beside a warm master: {_all_ready(cold):.1f} s")
         extra, path = [], Path(cache, "ring.toml")
         for seed in range(len(seeds) + 1):
             terms = (

@@ -4,21 +4,21 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from checks import equations, kills, landscapes, pathsample, slurm
+from checks import equations, kills, landscapes, lowest, pathsample, slurm
 from checks.verify import is_sound, verify
 
 LANDSCAPES = ("lattices", "small-clusters", "large-clusters", "network", "systems", "early-stops")
 EQUATIONS = ("hard-inputs", "interval-suite")
 
 parser = argparse.ArgumentParser(prog="tools/check", description=__doc__)
-parser.add_argument("what", choices=[*LANDSCAPES, *EQUATIONS, "pathsample", "kills", "slurm", "verify"])
+parser.add_argument("what", choices=[*LANDSCAPES, *EQUATIONS, "pathsample", "kills", "slurm", "lowest", "verify"])
 parser.add_argument("paths", nargs="*", type=Path, help="the folder of reference data or, for verify, result files")
 parser.add_argument("--work", type=Path, help="keep the result files here")
 parser.add_argument("--seeds", type=int, default=5)
 parser.add_argument("--seconds", type=float, default=600, help="the wall time of one search")
-parser.add_argument("--rounds", type=int, default=100, help="of kills")
+parser.add_argument("--rounds", type=int, default=300, help="of kills")
 arguments = parser.parse_args()
-if not arguments.paths and arguments.what not in ("kills", "slurm"):
+if not arguments.paths and arguments.what not in ("kills", "slurm", "lowest"):
     parser.error("this check needs a path")
 
 with tempfile.TemporaryDirectory() as scratch:
@@ -31,8 +31,10 @@ with tempfile.TemporaryDirectory() as scratch:
         outcomes = ((is_sound(each), str(each)) for each in map(verify, arguments.paths))
     elif arguments.what == "pathsample":
         outcomes = pathsample.run(arguments.paths[0], work)
+    elif arguments.what == "kills":
+        outcomes = kills.run(work, arguments.rounds)
     else:
-        outcomes = kills.run(work, arguments.rounds) if arguments.what == "kills" else slurm.run(work)
+        outcomes = (slurm if arguments.what == "slurm" else lowest).run(work)
     failures = 0
     for good, text in outcomes:
         print("ok    " if good else "FAILED", text, flush=True)

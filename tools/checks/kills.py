@@ -1,11 +1,13 @@
-"""Kills, signals and resumes at random, and checks the file after each."""
+"""Kills, signals, stopped workers, full disks and resumes at random, and checks the file after each."""
 
 import contextlib
 import os
 import random
+import resource
 import signal
 import subprocess
 import time
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -15,7 +17,7 @@ from launching import command, summary_of
 import nh_mpi
 from checks.verify import is_sound, verify
 
-SIGNALS = [signal.SIGKILL] * 3 + [signal.SIGTERM, signal.SIGINT, signal.SIGUSR1]
+FAULTS = ["SIGKILL"] * 3 + ["SIGTERM", "SIGINT", "SIGUSR1", "SIGSTOP", "full disk"]
 
 
 def _ranks(launcher: int) -> list[int]:
@@ -28,9 +30,23 @@ def _drafts(out: Path) -> list[Path]:
     return [*out.parent.glob(f".{out.name}.draft"), *out.parent.glob(f"{out.name}.parts/.*.draft")]
 
 
+def _strike(fault: str, victim: int, ranks: list[int], dice: random.Random) -> None:
+    """For the master, the disk is full once no file may grow. A stopped worker is followed by a request to stop."""
+    if fault == "full disk":
+        resource.prlimit(ranks[0], resource.RLIMIT_FSIZE, (dice.randint(400, 20_000),) * 2)
+    elif fault == "SIGSTOP":
+        os.kill(dice.choice(ranks[1:]), signal.SIGSTOP)
+        time.sleep(dice.uniform(0.0, 0.5))
+        os.kill(ranks[0], signal.SIGUSR1)
+    else:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(victim, signal.Signals[fault])
+
+
 def _one_round(out: Path, problem: list[str], dice: random.Random) -> tuple[bool, bool, str]:
     """Returns whether all was well, and whether a kill fell inside the writing of a checkpoint."""
-    ranks, number = dice.randint(1, 3), dice.choice(SIGNALS)
+    fault = dice.choice(FAULTS)
+    ranks = dice.randint(1 + (fault == "SIGSTOP"), 3)
     for draft in _drafts(out):
         draft.unlink()
     words = command(ranks, *problem, "--out", out, "--checkpoint-every", "0.1s", "--starts", 10**12)
@@ -44,18 +60,19 @@ def _one_round(out: Path, problem: list[str], dice: random.Random) -> tuple[bool
             while not _drafts(out) and run.poll() is None:
                 pass
         began = time.monotonic()
-        with contextlib.suppress(ProcessLookupError):
-            os.kill(victim, number)
+        _strike(fault, victim, _ranks(run.pid), dice)
         status = run.wait(60)
         took = time.monotonic() - began
     after = nh_mpi.load(out)
     good = np.array_equal(after.x[: len(before)], before.x) and after.summary["starts"] >= before.summary["starts"]
-    if number != signal.SIGKILL:
-        good &= status == 0 and after.summary["stop_reason"] == "interrupted" and took < 5
+    if fault == "full disk":
+        good &= status == 1
+    elif fault != "SIGKILL":
+        good &= status == 0 and after.summary["stop_reason"] == "interrupted" and took < 5 + 5 * (fault == "SIGSTOP")
     return (
         good,
         bool(_drafts(out)),
-        f"{number.name} on {ranks} rank(s): status {status} after {took:.1f} s, {len(after):,} rows",
+        f"{fault} on {ranks} rank(s): status {status} after {took:.1f} s, {len(after):,} rows",
     )
 
 
@@ -68,9 +85,9 @@ def run(work: Path, rounds: int) -> Iterator[tuple[bool, str]]:
         outcomes = [_one_round(out, problem, dice) for _ in range(count)]
         yield from ((False, text) for good, _, text in outcomes if not good)
         final = summary_of(2, *problem, "--out", out, *["--wall-time", "8s"] * (problem[0] == "lj"))
-        findings, kills = verify(out), sum("KILL" in text for _, _, text in outcomes)
+        findings, faults = verify(out), dict(Counter(text.partition(" on ")[0] for _, _, text in outcomes))
         yield (
             is_sound(findings) and final["total"] in (None, 99_187),
-            f"{final['problem']}: {count} rounds, {kills} kills, {sum(each[1] for each in outcomes)} inside a write; "
+            f"{final['problem']}: {faults}, {sum(each[1] for each in outcomes)} inside a write; "
             f"{final['distinct']:,} rows; {findings}",
         )

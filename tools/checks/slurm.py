@@ -89,7 +89,23 @@ def _mismatch(work: Path) -> Iterator[tuple[bool, str]]:
     yield done.returncode == 2 and not os.listdir(folder) and done.stderr.count("rank 0 of 1") == 1, done.stderr.strip()
 
 
+def _interactive(work: Path) -> Iterator[tuple[bool, str]]:
+    """Only task 0 of `srun --pty` has the terminal, and so gets what is typed."""
+    for plugin in ("none", "pmi2"):
+        folder, (typing, terminal) = work / f"pty-{plugin}", os.openpty()
+        folder.mkdir()
+        words = ["srun", f"--mpi={plugin}", "-n", "4", "--pty", "bash", "--norc"]
+        with subprocess.Popen(words, cwd=folder, stdin=terminal, stdout=terminal, stderr=terminal) as shell:
+            time.sleep(2)
+            os.write(typing, f"{sys.executable} -m nh_mpi >log 2>&1; exit\n".encode())
+            shell.wait(120)
+        yield (
+            "291 points" in (folder / "log").read_text(),
+            f"a serial command in the shell of srun --mpi={plugin} --pty",
+        )
+
+
 def run(work: Path) -> Iterator[tuple[bool, str]]:
     work = work / f"slurm-{int(time.time())}"
-    for part in (_templates, _mismatch, _cancel, _requeue):
+    for part in (_templates, _mismatch, _interactive, _cancel, _requeue):
         yield from part(work)

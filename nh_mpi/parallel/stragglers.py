@@ -1,0 +1,62 @@
+"""Jobs that ended without the answer of some rank.
+
+The others go on with their program. Their mailboxes stay open, so that a rank that was only late gets its result. At
+exit rank 0 waits for it. Only when every other rank of the whole world has come to its exit too is it ended by force.
+"""
+
+import atexit
+import sys
+import time
+from typing import Any, NamedTuple
+
+from nh_mpi.parallel.mailbox import Mailbox
+
+_PATIENCE = 60.0  # seconds at exit, in a program that is not ours
+
+
+class Goodbye(NamedTuple):
+    """A worker's last message of a job."""
+
+
+class _Leaving(NamedTuple):
+    """A rank's program has ended."""
+
+
+_open: list[tuple[Mailbox, set[int]]] = []  # with the ranks that rank 0 has not heard
+
+
+def keep_open(mailbox: Mailbox, unheard: set[int]) -> None:
+    if not _open:
+        atexit.register(settle)
+    _open.append((mailbox, unheard))
+
+
+def _await(mailbox: Mailbox, unheard: set[int], world: Any, status: int | None) -> None:
+    gone, deadline = {0}, time.monotonic() + _PATIENCE
+    while unheard or mailbox.in_transit:
+        for rank, message in mailbox.collect():
+            if isinstance(message, _Leaving):
+                gone.add(rank)
+            elif isinstance(message, Goodbye):
+                unheard.discard(rank)
+        all_waiting = len(gone | unheard) == world.size and time.monotonic() > deadline
+        if unheard and (status is not None or all_waiting):
+            print(f"nh-mpi: rank {min(unheard)} never answered, so the job is ended by force", file=sys.stderr)
+            sys.stdout.flush()
+            time.sleep(0.3)  # for the launcher to pass the output on
+            world.Abort(1 if status is None else status)
+        time.sleep(0.01)
+
+
+def settle(status: int | None = None) -> None:
+    """At exit. Our own program, in which no rank has anything left to do, gives its `status` and does not wait."""
+    if not _open:
+        return
+    from mpi4py import MPI
+
+    jobs = [] if MPI.Is_finalized() else list(_open)
+    for mailbox, _ in jobs:
+        mailbox.send([0] if mailbox.rank else [], _Leaving())
+    for mailbox, unheard in jobs:
+        _await(mailbox, unheard, MPI.COMM_WORLD, status)
+    _open.clear()

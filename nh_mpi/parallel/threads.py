@@ -1,0 +1,28 @@
+"""One core for each rank, unless the user has said otherwise."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+
+from threadpoolctl import threadpool_limits
+
+_OPENMP, _BLAS = "OMP_NUM_THREADS", ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+
+
+@contextlib.contextmanager
+def one_core(wanted: bool) -> Iterator[bool]:
+    """Yields whether it limits OpenMP. The variable reaches libraries that load later, and programs that they start."""
+    if not wanted or os.environ.get(_OPENMP):
+        yield False
+        return
+    os.environ[_OPENMP] = "1"
+    try:
+        with threadpool_limits(1, "openmp" if any(name in os.environ for name in _BLAS) else None):
+            yield True
+    finally:
+        os.environ.pop(_OPENMP, None)
+
+
+def limit_this_thread() -> None:
+    """OpenMP keeps its limit for each thread, and a new thread begins with every core."""
+    threadpool_limits(1, "openmp")

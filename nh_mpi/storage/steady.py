@@ -1,0 +1,68 @@
+"""Reading a file whose file system may falter, and telling that from damage."""
+
+import errno
+import io
+import itertools
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from nh_mpi.errors import InputError
+
+Value = TypeVar("Value")
+
+_TRANSIENT = (errno.ESTALE, errno.EIO, errno.EAGAIN, errno.EINTR, errno.EBUSY, errno.ETIMEDOUT)
+PAUSES = (0.05, 0.2, 0.5, 1.0, 2.0)  # seconds; an NFS client looks again after about three
+
+
+class Replaced(InputError):
+    """A run has published a new checkpoint, and the one being read is gone."""
+
+
+def retrying(action: Callable[[], Value]) -> Value:
+    for pause in PAUSES:
+        try:
+            return action()
+        except OSError as error:
+            if error.errno not in _TRANSIENT:
+                raise
+        time.sleep(pause)
+    return action()
+
+
+def version_of(status: os.stat_result) -> tuple[int, ...]:
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+class SteadyFile(io.FileIO):
+    """HDF5 reads through this. So it sees no lock, and no other handle on the file that the user may hold."""
+
+    fault: Exception | None = None  # HDF5 would report it as damage
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.version = version_of(os.fstat(self.fileno()))
+
+    def _reopen(self) -> None:
+        with open(self.name, "rb") as fresh:
+            if version_of(os.fstat(fresh.fileno())) != self.version:
+                raise Replaced(f"{self.name} was replaced by a newer checkpoint while it was being read; try again")
+            os.dup2(fresh.fileno(), self.fileno(), inheritable=False)
+
+    def readinto(self, buffer: Any) -> int:
+        place, attempts = self.tell(), itertools.count()
+
+        def attempt() -> int:
+            if next(attempts):
+                self._reopen()
+            return os.preadv(self.fileno(), [buffer], place)
+
+        try:
+            count = retrying(attempt)
+        except (OSError, Replaced) as error:
+            self.fault = error
+            raise
+        self.seek(place + count)
+        return count

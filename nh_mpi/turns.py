@@ -1,0 +1,18 @@
+"""Points at which a computing thread gives way: before a call of a user's function, and before it loads a kernel.
+
+Such a call may hold the interpreter's lock throughout. Between calls is then the main thread's only chance to save.
+"""
+
+import threading
+from collections.abc import Callable
+
+
+class Halted(Exception):
+    """The run is stopping, so the work in hand is given up."""
+
+
+class _Turns(threading.local):
+    give_way: Callable[[], None] = staticmethod(lambda: None)  # may wait, and may raise Halted
+
+
+turns = _Turns()
