@@ -6,6 +6,8 @@ Such a call may hold the interpreter's lock throughout. Between calls is then th
 import threading
 from collections.abc import Callable
 
+THREAD_NAME = "nh_mpi worker"
+
 
 class Halted(Exception):
     """The run is stopping, so the work in hand is given up."""

@@ -93,12 +93,12 @@ def _newton_raphson_succeeds(x: float, y: float) -> bool:
 
 
 def griewank_osborne(folder: Path, seconds: float) -> list[str]:
-    tracer, starts, reached = SingleCurve(nh_mpi.griewank_osborne()._model), [], []
+    single, starts, reached = SingleCurve(nh_mpi.griewank_osborne()._model), [], []
     deadline = time.monotonic() + seconds
     for start in np.random.default_rng(1).uniform(-2, 2, (2000, 2)):
-        tracer.root_filter.table.clear()  # so that each curve has to converge by itself
+        single.root_filter.table.clear()  # so that each curve has to converge by itself
         starts.append(start)
-        reached.append(any(np.hypot(*each["x"]) <= 1e-12 for each in tracer.trace(start)["crossings"]))
+        reached.append(any(np.hypot(*each["x"]) <= 1e-12 for each in single.trace(start)["crossings"]))
         if time.monotonic() > deadline:
             break
     points, figure, x = (
@@ -130,8 +130,8 @@ def griewank_osborne(folder: Path, seconds: float) -> list[str]:
 
 def one_curve(folder: Path) -> None:
     """The first seed whose curve has enough crossings to look at."""
-    tracer = SingleCurve(nh_mpi.phi4(6, 0.9)._model)
-    curves = (tracer.trace(tracer.random_start(seed)) for seed in itertools.count())
+    single = SingleCurve(nh_mpi.phi4(6, 0.9)._model)
+    curves = (single.trace(single.random_start(seed)) for seed in itertools.count())
     save_curve(next(curve for curve in curves if len(curve["crossings"]) >= 100), folder / "curve.png")
 
 

@@ -20,6 +20,7 @@ class Effort:
 @dataclass
 class History:
     # Finished start numbers, for each sequence of starts: a strategy, seed and range of indices.
+    # The name is a key in the file.
     ledgers: dict[str, FinishedStarts] = field(default_factory=dict)
     steps: int = 0
     crossings: int = 0

@@ -16,6 +16,7 @@ from nh_mpi.errors import InputError, RunError
 from nh_mpi.launcher import launcher_rank
 from nh_mpi.parallel import signals
 from nh_mpi.parallel.world import find_world
+from nh_mpi.turns import THREAD_NAME
 
 _COLLECTIVE = ("run", "certify", "connect")
 
@@ -72,7 +73,7 @@ def run_program() -> NoReturn:
     gc.freeze()
     if stragglers := sys.modules.get("nh_mpi.parallel.stragglers"):
         stragglers.settle(status)
-    if any(thread.name == "nh_mpi worker" for thread in threading.enumerate()):
+    if any(thread.name == THREAD_NAME for thread in threading.enumerate()):
         _leave_at_once(status)
     sys.exit(status)
 

@@ -80,8 +80,8 @@ def numba_cache_for(module: str) -> Iterator[None]:
         numba.config.CACHE_DIR = previous
 
 
-def is_cached(function: Any) -> bool:
-    return any(module_folder(function.__module__).glob(f"*/*.{function.__name__}-*.nbc"))
+def cached_files(function: Any, ending: str = "nbc") -> list[Path]:
+    return list(module_folder(function.__module__).glob(f"*/*.{function.__name__}-*.{ending}"))
 
 
 def has_room(module: str) -> bool:
@@ -145,11 +145,11 @@ class _CompileLock:
     def must_compile(self, function: Any) -> bool:
         """Waits until this process has the lock, or another has compiled the function."""
         deadline = time.monotonic() + _LONGEST_WAIT
-        while not is_cached(function):
+        while not cached_files(function):
             _announce()
             self._overdue |= time.monotonic() > deadline
-            if self._handle or self._overdue or self._take():
-                return not is_cached(function)
+            if self._handle or self._overdue or not has_room(function.__module__) or self._take():
+                return not cached_files(function)
             time.sleep(_LOOK_EVERY)
             turns.give_way()
         return False

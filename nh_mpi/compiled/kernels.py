@@ -5,6 +5,7 @@ allocate, and it runs without the interpreter's lock. Kernels call each other by
 way copies each callee into every caller and optimises it again, which triples the time to compile.
 """
 
+import contextlib
 import ctypes
 import inspect
 import pickle
@@ -20,7 +21,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, is_jitted, lower_builtin, type_callable
 
-from nh_mpi.compiled.cache import compile_lock, complain, has_room, numba_cache_for
+from nh_mpi.compiled.cache import cached_files, compile_lock, complain, has_room, numba_cache_for
 from nh_mpi.compiled.structs import NUMBA_TYPES, PointerType, StructType, call_symbol, field_address
 from nh_mpi.turns import turns
 
@@ -96,8 +97,13 @@ class _Kernel:
             if not missing or has_room(module):
                 with numba_cache_for(module):
                     return numba.cfunc(self.signature, cache=True, **_OPTIONS)(function)
-        except (OSError, EOFError, pickle.UnpicklingError) as error:
-            complain(getattr(error, "strerror", None) or "it is damaged")
+        except OSError as error:
+            complain(error.strerror)
+        except (EOFError, pickle.UnpicklingError):  # so the next run stores it anew
+            with contextlib.suppress(OSError):
+                for path in cached_files(function, "nb?"):
+                    path.unlink()
+            _prepare_callees(function, compiling=True)
         return numba.cfunc(self.signature, **_OPTIONS)(function)
 
     def _load(self) -> None:

@@ -3,11 +3,11 @@
 import contextlib
 import importlib
 import os
+import secrets
 import sys
-import tempfile
 import threading
+import weakref
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 from nh_mpi.launcher import launcher_rank, launcher_size
@@ -50,30 +50,30 @@ def _with_folders(calculator: Any) -> list[Any]:
     return own + [found for each in inner if each not in (None, calculator) for found in _with_folders(each)]
 
 
+def _remove_if_empty(folder: str) -> None:
+    with contextlib.suppress(OSError):
+        os.rmdir(folder)
+
+
 class OwnFolders:
-    """Gives a calculator a folder below its own for each call, if there are several ranks and it uses one."""
+    """With several ranks, gives a calculator a folder below its own for each call. One that stays empty is removed."""
 
     def __init__(self, calculator: Any) -> None:
-        self._calculators = _with_folders(calculator) if launcher_size() != 1 else []
-        self._folders: dict[int, str] = {}
-
-    def _new_folder(self, calculator: Any) -> str:
-        Path(calculator.directory).mkdir(parents=True, exist_ok=True)
-        folder = tempfile.mkdtemp(prefix=f"rank{launcher_rank()}-", dir=calculator.directory)
-        os.utime(folder, (0, 0))  # so that even a file that comes and goes leaves a trace
-        return folder
+        self._folders = []
+        for each in _with_folders(calculator) if launcher_size() != 1 else ():
+            folder = os.path.join(each.directory, f"rank{launcher_rank()}-{secrets.token_hex(4)}")
+            with contextlib.suppress(OSError):  # a calculator that needs it will say so
+                os.makedirs(folder)
+            weakref.finalize(self, _remove_if_empty, os.path.abspath(folder))
+            self._folders.append((each, type(each.directory)(folder)))
 
     @contextlib.contextmanager
     def in_use(self) -> Iterator[None]:
-        shared = [(each, each.directory) for each in self._calculators]
+        shared = [(each, each.directory) for each, _ in self._folders]
         try:
-            for each, given in shared:
-                self._folders[id(each)] = self._folders.get(id(each)) or self._new_folder(each)
-                each.directory = type(given)(self._folders[id(each)])
+            for each, folder in self._folders:
+                each.directory = folder
             yield
         finally:
-            for each, given in shared:
-                each.directory = given
-                if (folder := self._folders.get(id(each))) and os.stat(folder).st_mtime == 0:
-                    os.rmdir(self._folders.pop(id(each)))
-                    self._calculators.remove(each)
+            for each, folder in shared:
+                each.directory = folder

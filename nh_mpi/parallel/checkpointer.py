@@ -28,19 +28,24 @@ class Checkpointer:
         options: Options,
         began: float,
         refresh: Callable[[], None],
+        progress: Callable[[], int] | None = None,
     ) -> None:
-        """`began` is the start of the wall time, and `refresh` brings the store up to date before it is saved."""
+        """`began` is the start of the wall time, and `refresh` brings the store up to date before it is saved.
+
+        `progress` counts what is worth saving; by default, the rows.
+        """
         self._pool, self._store, self._writer, self._options, self._refresh = pool, store, writer, options, refresh
         end = min(began + (options.wall_time or math.inf), time.monotonic() + slurm_seconds_left())
         self.grace = min(GRACE, 0.2 + 0.05 * (end - began))
         self._deadline = end - self.grace - min(0.6, 0.2 * (end - began))  # the rest is for the launcher and the exit
         self._began = self._checkpointed = self._saved = time.monotonic()
-        self._looked, self._saved_rows = -math.inf, len(store.catalogue)
+        self._looked, self._progress = -math.inf, progress or (lambda: len(store.catalogue))
+        self._saved_progress = self._progress()
         # A call of a user's code on this rank may hold the interpreter's lock until after the deadline.
-        self._eager = "samples" in store.subject.identity and pool.master_works and end < math.inf
+        self._eager = store.subject.is_python and pool.master_works and end < math.inf
 
     def _is_due(self, now: float) -> bool:
-        if self._eager and len(self._store.catalogue) > self._saved_rows:
+        if self._eager and self._progress() > self._saved_progress:
             cost = self._saved - self._checkpointed
             if now - self._saved >= max(_EAGER_PAUSES * cost, _EAGER_SHARE * (now - self._began)):
                 return True
@@ -56,7 +61,7 @@ class Checkpointer:
         elif writer and self._is_due(now):
             self._refresh()
             writer.checkpoint(store)
-            self._checkpointed, self._saved, self._saved_rows = now, now, len(store.catalogue)
+            self._checkpointed, self._saved, self._saved_progress = now, now, self._progress()
         self._pool.saving = bool(self._eager and writer and writer.busy())
         if now - self._looked < _LOOK_EVERY:
             return None

@@ -12,9 +12,8 @@ from typing import Any, NamedTuple, Protocol
 from nh_mpi.compiled.cache import compile_lock
 from nh_mpi.errors import InputError, RunError
 from nh_mpi.parallel.threads import limit_this_thread
-from nh_mpi.turns import Halted, turns
+from nh_mpi.turns import THREAD_NAME, Halted, turns
 
-THREAD_NAME = "nh_mpi worker"
 _UNLIMITED_STACK, _LEAST_STACK = 1 << 32, 8 << 20  # only the pages that get used cost memory
 _ONE_KERNEL = 2.0  # seconds; a thread that is loading stops after the kernel in hand
 _NEGLECT = 0.05  # seconds; the main thread turns more often than this, unless it cannot run
@@ -120,7 +119,8 @@ class ComputeThread:
         except Halted:
             pass
         except BaseException as error:
-            self._answers.put(as_failure(error))
+            if self._worker or not self._stopping:  # a set-up that was cut short may fail in any way
+                self._answers.put(as_failure(error))
         finally:
             self.set_up.set()
 

@@ -32,6 +32,12 @@ class Mailbox:
         """A large message moves only while both ends keep calling MPI, so the caller should not sleep long."""
         return bool(self._sending or self._receiving)
 
+    @property
+    def undelivered(self) -> set[int]:
+        """The ranks to which something is still on its way."""
+        self._sending = [(rank, request) for rank, request in self._sending if not request.Test()]
+        return {rank for rank, _ in self._sending}
+
     def send(self, ranks: Iterable[int], message: Any) -> None:
         """All get the same bytes. A request keeps them alive, so the mailbox must outlive what is `in_transit`."""
         data = None
@@ -41,14 +47,11 @@ class Mailbox:
             if not request.Test():
                 self._sending.append((rank, request))
 
-    def _test_sends(self) -> None:
-        self._sending = [(rank, request) for rank, request in self._sending if not request.Test()]
-
     def collect(self) -> list[tuple[int, Any]]:
         """Messages that have arrived whole, each sender's in order."""
         if self._comm is None:
             return []
-        self._test_sends()
+        self.flush(0.0)
         # Some libraries notice a message in one probe and show it in the next.
         while len(self._receiving) < 256 and (
             (match := self._comm.Improbe(status=self._status)) or (match := self._comm.Improbe(status=self._status))
@@ -68,10 +71,9 @@ class Mailbox:
     def flush(self, patience: float, excepted: Container[int] = ()) -> bool:
         """Whether all that was sent to ranks that are not `excepted` has left within so many seconds."""
         deadline = time.monotonic() + patience
-        while any(rank not in excepted for rank, _ in self._sending):
+        while any(rank not in excepted for rank in self.undelivered):
             if time.monotonic() > deadline:
                 return False
-            self._test_sends()
             time.sleep(0.001)
         return True
 

@@ -75,7 +75,7 @@ class WorkerPool:
     def await_own_worker(self) -> None:
         """So that a short wall time does not cut the first compilation short in run after run."""
         while self._thread and not self._thread.set_up.wait(_LONG_NAP):
-            pass
+            self._mailbox.flush(0.0)  # a large briefing moves only while we call MPI
 
     @property
     def longest_hold(self) -> float:

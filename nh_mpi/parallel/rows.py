@@ -104,7 +104,7 @@ def work_on_rows(
                 model, store = model_of(reader.subject, given), writer.resume(reader)
             work = kind(store, model)
             queue = _RowQueue(work, store)
-            checkpointer = Checkpointer(pool, store, writer, options, began, work.write_tables)
+            checkpointer = Checkpointer(pool, store, writer, options, began, work.write_tables, lambda: queue.done)
             kind.make_worker(store.subject, model)  # compiles once for all, and shows what is missing
             pool.begin(store.subject)
 

@@ -32,20 +32,23 @@ def keep_open(mailbox: Mailbox, unheard: set[int]) -> None:
 
 
 def _await(mailbox: Mailbox, unheard: set[int], world: Any, status: int | None) -> None:
-    gone, deadline = {0}, time.monotonic() + _PATIENCE
-    while unheard or mailbox.in_transit:
+    gone, deadline, told = {0}, time.monotonic() + _PATIENCE, False
+    while late := unheard | mailbox.undelivered:
+        overdue = time.monotonic() > deadline and not mailbox.rank
+        if not mailbox.rank and (status is not None or (overdue and len(gone | late) == world.size)):
+            print(f"nh-mpi: rank {min(late)} never answered, so the job is ended by force", file=sys.stderr)
+            sys.stdout.flush()
+            time.sleep(0.3)  # for the launcher to pass the output on
+            world.Abort(1 if status is None else status)
+        if overdue and not told:
+            print(f"nh-mpi: still waiting for rank {min(late)} of a search's communicator", file=sys.stderr)
+        told = overdue
+        time.sleep(0.01)
         for rank, message in mailbox.collect():
             if isinstance(message, _Leaving):
                 gone.add(rank)
             elif isinstance(message, Goodbye):
                 unheard.discard(rank)
-        all_waiting = len(gone | unheard) == world.size and time.monotonic() > deadline
-        if unheard and (status is not None or all_waiting):
-            print(f"nh-mpi: rank {min(unheard)} never answered, so the job is ended by force", file=sys.stderr)
-            sys.stdout.flush()
-            time.sleep(0.3)  # for the launcher to pass the output on
-            world.Abort(1 if status is None else status)
-        time.sleep(0.01)
 
 
 def settle(status: int | None = None) -> None:

@@ -58,7 +58,7 @@ class _RowProver:
         self.subject, self.scale, self.halted = subject, np.array(subject.space.scale), False
         self.model, self.width = model, 3 + subject.space.n * subject.space.relative
         self.enclose = self.evaluator = None
-        if "samples" not in subject.identity:
+        if not subject.is_python:
             from nh_mpi.proof.enclosures import enclosure_of
 
             self.enclose = enclosure_of(subject.identity)
@@ -178,6 +178,7 @@ class Certification:
             "largest_distance": float(self.distances[good].max()) if good.any() else None,
             "smallest_radius": float(self.radii[good].min()) if good.any() else None,
             "index_proved": self.store.subject.potential and bool(good.any()),
+            "up_to_symmetry": self.store.subject.symmetry,
         }
 
 
@@ -193,7 +194,7 @@ def describe_certification(facts: dict[str, Any]) -> str:
                 "cluster, up to rigid motion);"
             ),
             *["  it has the stored Morse index;"] * facts["index_proved"],
-            "  it is no symmetry copy of another certified row's root.",
+            f"  it is {'no symmetry copy of' if facts['up_to_symmetry'] else 'not'} another certified row's root.",
         ]
     if facts["reasons"]:
         lines += ["", "Not certified:"]

@@ -101,8 +101,8 @@ def trace_curve(model: Model, start: str | None, seed: str | None, max_steps: st
         raise InputError(f"--start needs {counted(model.space.n, 'number')} for {model.title}, not {len(given)}")
     number = secrets.randbits(32) if seed is None else whole("seed", seed, 0, 2**63 - 1)
     most = None if max_steps is None else whole("max-steps", max_steps, 1, 10**8)
-    tracer = SingleCurve(model)
-    tracer.curve.max_steps = most or tracer.curve.max_steps
-    return tracer.trace(tracer.random_start(number) if given is None else given) | {
+    single = SingleCurve(model)
+    single.curve.max_steps = most or single.curve.max_steps
+    return single.trace(single.random_start(number) if given is None else given) | {
         "seed": number if given is None else None
     }

@@ -48,6 +48,10 @@ class ProblemRecord:
     symmetry: bool  # copies under the finite group share a row
 
     @property
+    def is_python(self) -> bool:
+        return "samples" in self.identity
+
+    @property
     def columns(self) -> dict[str, str]:
         return COLUMNS | (POTENTIAL_COLUMNS if self.potential else {}) | dict.fromkeys(self.space.vectors, "f8")
 

@@ -55,9 +55,9 @@ class ResultReader:
             if number > MOST_PARTS:
                 self._close([each for each in self._open_files if each > MOST_PARTS])
             path = part_path(self.path, self.generation, number) if number else self.path
-            stream = retrying(lambda: SteadyFile(path))
+            stream = retrying(lambda: SteadyFile(path)) if number > MOST_PARTS else SteadyFile(path)
             try:
-                if not number and retrying(lambda: os.pread(stream.fileno(), 4, 0)) != b"\x89HDF":
+                if not number and os.pread(stream.fileno(), 4, 0) != b"\x89HDF":
                     raise InputError(f"{self.name} is not an nh_mpi result file")
                 self._open_files[number] = h5py.File(stream, "r"), stream
             except BaseException as error:

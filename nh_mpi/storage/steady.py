@@ -21,15 +21,22 @@ class Replaced(InputError):
     """A run has published a new checkpoint, and the one being read is gone."""
 
 
+class _Lasting(OSError):
+    """It has been tried again for long enough."""
+
+
 def retrying(action: Callable[[], Value]) -> Value:
     for pause in PAUSES:
         try:
             return action()
         except OSError as error:
-            if error.errno not in _TRANSIENT:
+            if error.errno not in _TRANSIENT or isinstance(error, _Lasting):
                 raise
         time.sleep(pause)
-    return action()
+    try:
+        return action()
+    except OSError as error:
+        raise _Lasting(*error.args) if error.errno in _TRANSIENT else error from None
 
 
 def version_of(status: os.stat_result) -> tuple[int, ...]:

@@ -72,7 +72,7 @@ class ResultWriter:
 
     def closing_seconds(self, store: Store) -> float:
         """A cautious estimate of how long `finish` takes."""
-        rows = (2 + self._folding) * len(store.catalogue) - self._saved_rows
+        rows = (2 + (self._folding or self._parts + 1 >= self._fold_at)) * len(store.catalogue) - self._saved_rows
         return 1.3 * rows * store.catalogue.points.dtype.itemsize / self._rate
 
     def busy(self) -> bool:

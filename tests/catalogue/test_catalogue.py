@@ -15,9 +15,9 @@ def test_noise_across_cell_edges_splits_no_point():
 
 
 @given(st.lists(st.tuples(st.integers(0, 60), st.integers(1, 8))), st.lists(st.integers(0, 9), max_size=8))
-def test_ledger_hands_out_exactly_the_unfinished_numbers(finished, requests):
-    ledger = FinishedStarts((first, first + length) for first, length in finished)
+def test_finished_starts_hand_out_exactly_the_unfinished_numbers(finished, requests):
+    starts = FinishedStarts((first, first + length) for first, length in finished)
     done = {k for first, length in finished for k in range(first, first + length)}
-    given_out = [k for count in requests for ends in ledger.hand_out(count) for k in range(*ends)]
-    assert ledger.count == len(done)
+    given_out = [k for count in requests for ends in starts.hand_out(count) for k in range(*ends)]
+    assert starts.count == len(done)
     assert given_out == [k for k in range(200) if k not in done][: sum(requests)]

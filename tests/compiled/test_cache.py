@@ -43,11 +43,12 @@ def test_full_cache_costs_only_a_warning(cache):
     assert done.stderr.count("File too large") == 1 and "NH_MPI_CACHE" in done.stderr
 
 
-def test_damaged_cache_costs_only_a_warning(cache):
+def test_damaged_cache_is_cleared(cache):
     for path in Path(cache).glob("*.crossings-*/*/*.nbc"):
         path.write_bytes(path.read_bytes()[:500])
     done = run_script(SEARCH, env=os.environ | {"NH_MPI_CACHE": cache})
-    assert (done.returncode, done.stdout, done.stderr.count("it is damaged")) == (0, "found 2\n", 1), done.stderr
+    assert (done.returncode, done.stdout) == (0, "found 2\n"), done.stderr
+    assert not list(Path(cache).glob("*.crossings-*/*/*.nbc"))
 
 
 def test_ranks_that_share_a_cold_cache_compile_each_kernel_once(cache):

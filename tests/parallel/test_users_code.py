@@ -154,3 +154,19 @@ def test_stop_in_the_first_start_is_no_sign_of_a_bad_function():
 
     result = solve(nh_mpi.Problem.from_function(slow, bounds=[(-1, 1)] * 30), strategy="random", wall_time=3)
     assert result.summary["curve_endings"] == {} and "not real and finite" not in str(result)
+
+
+def test_stop_while_a_rank_still_loads_its_problem_is_no_error():
+    write_module(
+        "slow",
+        """
+        import os, threading, time, numpy as np, nh_mpi
+        def f(x):
+            time.sleep(0.5 * (os.getpid() != int(open("master").read())))
+            return np.sin(x)
+        if threading.current_thread() is threading.main_thread():
+            open("master", "w").write(str(os.getpid()))
+        problem = nh_mpi.Problem.from_function(f, bounds=[(-1, 1)])
+        """,
+    )
+    assert launch_json("slow.py:problem", "--stop-at", 1, ranks=2)["stop_reason"] == "stop_at"

@@ -118,3 +118,9 @@ def test_certificates_of_release_0_1_are_checked_afresh(cut_short):
             file["certificates/verdict"][np.argmax(file["points/x"][:, 0])] = 0
     assert reasons("f.h5") == {"not_proved": [np.argmin(nh_mpi.load("f.h5").x[:, 0])]}
     assert "run certify again" not in call("show", "f.h5")[1]
+
+
+def test_no_claim_about_copies_in_a_file_that_holds_them_all():
+    solve(nh_mpi.phi4(3, 0.9), no_symmetry=True, out="f.h5")
+    text = call("certify", "f.h5")[1]
+    assert "3 of 3 rows" in text and "symmetry copy" not in text

@@ -75,7 +75,7 @@ def _fill(path: Path, count: int) -> None:
     store, random = Store(subject_of(nh_mpi.lj(13)._model, True)), np.random.default_rng(0)
     store.options = vars(Options(seed=1))
     shape, batch, times = nh_mpi.search(nh_mpi.lj(13), stop_at=200, seed=1, progress=False).x, 10_000, []
-    with ResultWriter(path) as archive:
+    with ResultWriter(path) as writer:
         while len(store.catalogue) < count:
             x = shape[random.integers(len(shape), size=batch)] + random.uniform(-0.1, 0.1, (batch, 39))
             records = store.records(
@@ -97,7 +97,7 @@ def _fill(path: Path, count: int) -> None:
             f"to {count:,}"
         )
         began, cpu = time.perf_counter(), time.process_time()
-        archive.finish(store)
+        writer.finish(store)
         print(
             (
                 f"writing all: {time.perf_counter() - began:.1f} s, "
