@@ -51,6 +51,7 @@ def merge_files(
                 edges.append(_take_in(store, reader, progress))
         joined = np.concatenate(edges)
         if len(joined):
+            joined = joined[np.argsort(np.sum(joined < 0, axis=1), kind="stable")]  # whole edges before open ones
             store.tables[EDGES] = joined[np.unique(joined[:, 0], return_index=True)[1]]
         writer.finish(store)
         return summarise(store) | {"file": writer.name}

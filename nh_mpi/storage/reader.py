@@ -5,6 +5,7 @@ import errno
 import functools
 import json
 import os
+import traceback
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -53,7 +54,7 @@ class ResultReader:
         """0 is the main file."""
         if number not in self._open_files:
             if number > MOST_PARTS:
-                self._close([each for each in self._open_files if each > MOST_PARTS])
+                self._close([k for k, (_, stream) in self._open_files.items() if k > MOST_PARTS and not stream.fault])
             path = part_path(self.path, self.generation, number) if number else self.path
             stream = retrying(lambda: SteadyFile(path)) if number > MOST_PARTS else SteadyFile(path)
             try:
@@ -61,6 +62,8 @@ class ResultReader:
                     raise InputError(f"{self.name} is not an nh_mpi result file")
                 self._open_files[number] = h5py.File(stream, "r"), stream
             except BaseException as error:
+                # They hold a property list of HDF5's with our stream. If that lives until exit, HDF5 crashes on it.
+                traceback.clear_frames(error.__traceback__)
                 stream.close()
                 raise stream.fault or error from None
         return self._open_files[number][0]
@@ -95,15 +98,19 @@ class ResultReader:
     @contextlib.contextmanager
     def _reading(self) -> Iterator[None]:
         try:
-            yield
+            try:
+                yield
+            finally:
+                for _, stream in self._open_files.values():
+                    if stream.fault:
+                        raise stream.fault
         except InputError:
             raise
         except (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError, SystemError) as error:
-            cause = next((stream.fault for _, stream in self._open_files.values() if stream.fault), error)
-            if isinstance(cause, Replaced) or (isinstance(cause, FileNotFoundError) and self.path.exists()):
+            if isinstance(error, FileNotFoundError) and self.path.exists():
                 raise Replaced(f"{self.name} got a newer checkpoint while it was being read; try again") from None
-            if isinstance(cause, OSError) and cause.errno not in _BAD_ADDRESS:
-                raise InputError(f"{self.name} cannot be read: {os.strerror(cause.errno or 0).lower()}") from None
+            if isinstance(error, OSError) and error.errno not in _BAD_ADDRESS:
+                raise InputError(f"{self.name} cannot be read: {os.strerror(error.errno or 0).lower()}") from None
             raise InputError(f"{self.name} is damaged, and was left as it is: {error}") from None
 
     def _check_shapes(self, points: h5py.Group) -> None:

@@ -46,7 +46,7 @@ def version_of(status: os.stat_result) -> tuple[int, ...]:
 class SteadyFile(io.FileIO):
     """HDF5 reads through this. So it sees no lock, and no other handle on the file that the user may hold."""
 
-    fault: Exception | None = None  # HDF5 would report it as damage
+    fault: Exception | None = None  # after one, all reads give zeros: an exception inside HDF5 makes it crash at exit
 
     def __init__(self, path: Path) -> None:
         super().__init__(path)
@@ -67,9 +67,11 @@ class SteadyFile(io.FileIO):
             return os.preadv(self.fileno(), [buffer], place)
 
         try:
-            count = retrying(attempt)
+            count = 0 if self.fault else retrying(attempt)
         except (OSError, Replaced) as error:
-            self.fault = error
-            raise
+            self.fault = error.with_traceback(None)
+        if self.fault:
+            view = memoryview(buffer).cast("B")
+            count, view[:] = len(view), bytes(len(view))
         self.seek(place + count)
         return count

@@ -122,3 +122,26 @@ def test_reading_begins_again_when_a_run_elsewhere_replaces_the_file(stock, monk
 
     monkeypatch.setattr(os, "preadv", replacing)
     assert len(nh_mpi.load("lj6.h5")) == 12
+
+
+def test_process_ends_cleanly_after_a_fault_at_any_read(stock):
+    stock("lj6")
+    done = run_script(
+        """
+        import errno, itertools, os, nh_mpi, numpy as np
+        x, real = nh_mpi.load("lj6.h5").x, os.preadv
+        for first in itertools.count():
+            calls = itertools.count()
+            def failing(*args):
+                if next(calls) == first:
+                    raise OSError(errno.ENOMEM, "no room")
+                return real(*args)
+            os.preadv = failing
+            try:
+                print(first > 20, np.array_equal(nh_mpi.load("lj6.h5").x, x), next(calls) == first)
+                break
+            except nh_mpi.InputError as error:
+                assert "cannot allocate memory" in str(error), error
+        """
+    )
+    assert (done.returncode, done.stdout) == (0, "True True True\n"), done.stderr

@@ -4,6 +4,7 @@ import contextlib
 import os
 import random
 import resource
+import shutil
 import signal
 import subprocess
 import time
@@ -18,6 +19,7 @@ import nh_mpi
 from checks.verify import is_sound, verify
 
 FAULTS = ["SIGKILL"] * 3 + ["SIGTERM", "SIGINT", "SIGUSR1", "SIGSTOP", "full disk"]
+_ROUNDS_FOR_A_FILE = 30  # by then the cluster's has some 100 MB, and each round waits for its resume
 
 
 def _ranks(launcher: int) -> list[int]:
@@ -79,12 +81,19 @@ def _one_round(out: Path, problem: list[str], dice: random.Random) -> tuple[bool
 def run(work: Path, rounds: int) -> Iterator[tuple[bool, str]]:
     """The lattice stays small enough to be rewritten whole; the cluster grows into parts."""
     dice = random.Random(1)
-    for problem, count in ((["phi4", "N=4", "J=0.3"], rounds // 2), (["lj", "N=12"], rounds - rounds // 2)):
+    halves = (["phi4", "N=4", "J=0.3"], rounds // 2), (["lj", "N=12"], rounds - rounds // 2)
+    files = [
+        (problem, min(_ROUNDS_FOR_A_FILE, left))
+        for problem, total in halves
+        for left in range(total, 0, -_ROUNDS_FOR_A_FILE)
+    ]
+    for problem, count in files:
         out = work / f"kills-{problem[0]}.h5"
         out.unlink(missing_ok=True)
+        shutil.rmtree(f"{out}.parts", ignore_errors=True)
         outcomes = [_one_round(out, problem, dice) for _ in range(count)]
         yield from ((False, text) for good, _, text in outcomes if not good)
-        final = summary_of(2, *problem, "--out", out, *["--wall-time", "8s"] * (problem[0] == "lj"))
+        final = summary_of(2, *problem, "--out", out, *["--wall-time", "5s"] * (problem[0] == "lj"))
         findings, faults = verify(out), dict(Counter(text.partition(" on ")[0] for _, _, text in outcomes))
         yield (
             is_sound(findings) and final["total"] in (None, 99_187),
