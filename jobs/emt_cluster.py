@@ -8,5 +8,5 @@ from ase.calculators.emt import EMT
 
 
 def cluster(copper: int = 3, gold: int = 1) -> Atoms:
-    """The search makes its own starts, so the atoms need no positions."""
+    """The atoms have no positions, so the search starts from random packings."""
     return Atoms(["Cu"] * copper + ["Au"] * gold, calculator=EMT())

@@ -4,9 +4,12 @@ import dataclasses
 import os
 import time
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from nh_mpi.errors import InputError
+from nh_mpi.inputs.loading import from_structure_file
+from nh_mpi.inputs.structure_files import make_calculator
 from nh_mpi.models.contract import Model
 from nh_mpi.options import Options
 from nh_mpi.parallel.pool import WorkerPool, collective
@@ -33,6 +36,16 @@ def _model(problem: Any) -> Model:
     return problem._model
 
 
+def _with_calculator(structure: Any, calculator: str) -> Any:
+    if isinstance(structure, str | os.PathLike):
+        return Problem(*from_structure_file(Path(structure), calculator, {}))
+    if not hasattr(structure, "get_positions"):
+        raise InputError("calculator= needs an ase.Atoms or the name of a structure file")
+    atoms = structure.copy()
+    atoms.calc = make_calculator(calculator, {})
+    return atoms
+
+
 def _optional_model(problem: Problem | None) -> Model | None:
     return None if problem is None else _model(problem)
 
@@ -44,7 +57,7 @@ def _as_result(store: Store) -> Result:
 
 
 def search(
-    problem: Problem,
+    problem: Any,
     *,
     out: _Path | None = None,
     strategy: str | None = None,
@@ -56,16 +69,26 @@ def search(
     checkpoint_every: float | str | None = None,
     max_memory: int | str | None = None,
     seed: int | None = None,
+    max_calls: int | None = None,
+    calculator: str | None = None,
+    from_: _Path | None = None,
+    depth: int | None = None,
+    window: float | None = None,
+    fmax: float | None = None,
     comm: Any = None,
     progress: bool = True,
 ) -> Result:
     """Searches until the result is saturated or a limit is met. The options are those of `nh-mpi run`.
 
+    `problem` is a Problem or an ase.Atoms or, with `calculator`, a structure file.
     Without `out`, nothing is written. Times are seconds or text such as "10m"; `index` is K or (A, B), ends included.
     Under mpiexec every rank of `comm` (by default, all) must call this, and each gets the result.
     """
     given = {name: value for name, value in locals().items() if name in _OPTIONS and value is not None}
-    began, model = time.monotonic(), _model(problem)
+    began = time.monotonic()
+    if calculator is not None:
+        problem = _with_calculator(problem, calculator)
+    model = _model(problem)
 
     def lead(pool: WorkerPool) -> Result:
         options = Options.read(getattr(problem, "_options", {}) | given)

@@ -95,6 +95,22 @@ def _path(name: str, value: Any) -> str:
     return os.path.expanduser(value)
 
 
+def _word(name: str, value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in os.fspath(value):
+        raise InputError(f"{name} must be a name, not {shortened(value)}")
+    return os.path.expanduser(value)
+
+
+def _positive(name: str, value: Any) -> float:
+    if not (number := real(name, value)) > 0:
+        raise InputError(f"{name} must be above zero, not {shortened(value)}")
+    return number
+
+
+def flag_of(name: str) -> str:
+    return name.rstrip("_").replace("_", "-")
+
+
 def _count(least: int) -> Callable[[str, Any], int]:
     return lambda name, value: whole(name, value, least, _LARGEST)
 
@@ -121,15 +137,28 @@ class Options:
         None, memory_size, "SIZE", "stop, saved, before the master needs more, e.g. 8G (default: what is free)"
     )
     seed: int | None = _option(None, _count(0), "K", "seed of the starts (default: the file's, or else a random one)")
+    max_calls: int | None = _option(
+        None, _count(1), "K", "stop when the file counts K calls of your function or calculator"
+    )
+    calculator: str | None = _option(
+        None, _word, "NAME", "for a structure file: ASE's name (emt), module:name or file.py:name; gets each name=value"
+    )
+    from_: str | None = _option(None, _word, "FILE", "atoms: also start from each frame of a structure or result file")
+    depth: int | None = _option(None, _count(1), "K", "atoms: keep to transition states within K steps of the start")
+    window: float | None = _option(
+        None, _positive, "DE", "atoms: keep to DE eV above the lowest minimum or, with --depth, above the start"
+    )
+    fmax: float | None = _option(None, _positive, "F", "atoms: a point's largest force (default: after the noise)")
 
     @classmethod
     def read(cls, given: Mapping[str, Any]) -> "Options":
         """From users' values, in which None stands for the default."""
         fields = {each.name: each for each in dataclasses.fields(cls)}
+        given = {"from_" if name == "from" else name: value for name, value in given.items()}
         refuse_unknown("option", given, fields)
         return cls(
             **{
-                name: fields[name].metadata["read"](name.replace("_", "-"), value)
+                name: fields[name].metadata["read"](flag_of(name), value)
                 for name, value in given.items()
                 if value is not None
             }

@@ -10,8 +10,8 @@ import numpy as np
 from nh_mpi.inputs import loading
 from nh_mpi.models import builtin
 from nh_mpi.models.contract import Model
-from nh_mpi.models.from_calculators import atoms_model
 from nh_mpi.models.from_functions import function_model
+from nh_mpi.models.structures import atoms_model
 
 _Function = Callable[[np.ndarray], Any]
 _Bounds = Sequence[tuple[float | None, float | None]]
@@ -66,7 +66,7 @@ class Problem:
 
     @classmethod
     def from_atoms(cls, atoms: Any, *, name: str | None = None) -> "Problem":
-        """The stationary points of a free cluster: an `ase.Atoms` with a calculator. Only like atoms permute."""
+        """The stationary points of an `ase.Atoms` with a calculator. It may have a cell, and FixAtoms."""
         return cls(atoms_model(atoms, name))
 
     @classmethod

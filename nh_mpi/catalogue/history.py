@@ -37,6 +37,7 @@ class History:
     effort_at_news: Effort = field(default_factory=Effort)  # when the latest new point came
     recent_rewards: dict[str, float] = field(default_factory=dict)
     recent_seconds: dict[str, float] = field(default_factory=dict)
+    forces: dict[str, Any] = field(default_factory=dict)  # what a search from forces remembers; format 2 only
 
     @property
     def starts(self) -> int:
@@ -72,11 +73,13 @@ class History:
             self.spend(move, seconds)
         for continuum in other.continua:
             self.note_continuum(**continuum)
+        if other.forces:
+            self.forces = {"failed_calls": self.forces.get("failed_calls", 0) + other.forces["failed_calls"]}
         self.discoveries = []
         self.take_aim("merged")
 
     def to_json(self) -> dict[str, Any]:
-        return vars(self) | {
+        return {name: value for name, value in vars(self).items() if name != "forces" or value} | {
             "ledgers": {key: finished.ranges() for key, finished in self.ledgers.items()},
             "effort": asdict(self.effort),
             "effort_at_news": asdict(self.effort_at_news),

@@ -6,6 +6,7 @@ import numpy as np
 
 from nh_mpi.catalogue.catalogue import RARE, Catalogue
 from nh_mpi.catalogue.history import History
+from nh_mpi.options import Options
 
 # The search goes on without a new point for at least this many steps (or seconds, where F is slow) ...
 LEAST_QUIET_STEPS, LEAST_QUIET_SECONDS = 600_000, 4.0
@@ -47,3 +48,15 @@ def quietness(history: History, evidence: Evidence, n: int) -> float:
         (steps + 1) / (patience * then.steps + 1),
     )
     return share / WRONG_SUM_FACTOR if evidence.sum_is_off else share
+
+
+def limit_reached(options: Options, catalogue: Catalogue, history: History) -> str | None:
+    """The `stop_reason` for a count that the user has set."""
+    for reason, limit, count in (
+        ("stop_at", options.stop_at, len(catalogue)),
+        ("calls", options.max_calls, history.calls),
+        ("starts", options.starts, history.starts),
+    ):
+        if limit is not None and count >= limit:
+            return reason
+    return None

@@ -19,8 +19,8 @@ from nh_mpi.spaces.space import Space
 
 SAME = 1e-8  # points that agree to this, plus a few times their own errors, are one
 _CELL = 2e-3
-# Points less accurate than this may lie cells apart, so the first few thousand are also kept in a plain list.
-_BLURRED, _MOST_BLURRED = 2e-6, 4096
+# Points less accurate than this may lie cells apart, so very many of them are also kept in a plain list.
+_BLURRED, _MOST_BLURRED = 2e-6, 1 << 16
 _ROW_BITS = 0xFFFFFFFF
 _CHUNK_BYTES = 1 << 24
 
@@ -82,6 +82,15 @@ class UniquePoints(Struct):
 
     def set_keys(self, records: np.ndarray) -> None:
         _set_all_keys(self, records.ctypes.data, len(records))
+
+    def row_of(self, record: np.ndarray) -> int:
+        """For an array of one record whose keys are set; -1 if it is not here."""
+        return _find_at(self, record.ctypes.data, False)
+
+    def add(self, record: np.ndarray) -> None:
+        """Unless it is here."""
+        self.reserve(1)
+        _find_at(self, record.ctypes.data, True)
 
     def blocks(self, first: int, last: int) -> Iterator[np.ndarray]:
         """Views of rows first to last."""
@@ -187,6 +196,12 @@ def append(points: UniquePoints, point: Point) -> int:
         points.blurred_count += 1
     points.count += 1
     return row
+
+
+@kernel
+def _find_at(points: UniquePoints, record: int, adding: bool) -> int:
+    row = find(points, point_at(record))
+    return append(points, point_at(record)) if row < 0 and adding else row
 
 
 @kernel

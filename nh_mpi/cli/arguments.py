@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 from nh_mpi import __version__
 from nh_mpi.errors import InputError
-from nh_mpi.options import Options
+from nh_mpi.options import Options, flag_of
 
 COMMANDS = {
     "run": "search a problem, or resume its search (the default command)",
@@ -19,12 +19,13 @@ COMMANDS = {
     "export": "write CSV, NPZ, extended XYZ or a PATHSAMPLE database",
     "plot": "draw a result as PNG, SVG or PDF",
 }
-_PROBLEM_HELP = """PROBLEM is a .toml problem file, a PHCpack file, file.py:name, or a built-in model:
+_PROBLEM_HELP = """PROBLEM is a .toml problem file, a PHCpack file, a structure file, file.py:name, or a built-in model:
   phi4 [N=4 J=0.6 lambda=0.6 mu2=2]    lj [N=7]    muller-brown    griewank-osborne
 Without one, nh_mpi.toml in the current folder is used, or else phi4 N=4 J=0.6."""
 _RUN_EPILOG = """examples:
   nh-mpi phi4 N=4 J=0.3
   mpiexec -n 8 nh-mpi lj N=13 --index 0..1 --wall-time 10m
+  nh-mpi butane.xyz --calculator tblite.ase:TBLite method=GFN2-xTB --window 0.5
 
 other commands (see nh-mpi COMMAND --help):
 """ + "\n".join(f"  {name:9}{text}" for name, text in COMMANDS.items() if name != "run")
@@ -41,7 +42,8 @@ def _add_options(parser: argparse.ArgumentParser, names: tuple[str, ...] | None 
             kind: Any = (
                 {"metavar": field.metadata["metavar"]} if field.metadata["metavar"] else {"action": "store_true"}
             )
-            parser.add_argument("--" + field.name.replace("_", "-"), default=None, help=field.metadata["help"], **kind)
+            flag = "--" + flag_of(field.name)
+            parser.add_argument(flag, dest=field.name, default=None, help=field.metadata["help"], **kind)
 
 
 def _parser(command: str) -> _Parser:

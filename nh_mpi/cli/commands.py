@@ -31,7 +31,7 @@ def _output(arguments: Namespace, facts: dict[str, Any], as_text: Callable[[dict
     return json.dumps(facts) if arguments.json else as_text(facts)
 
 
-def _problem(words: list[str]) -> tuple["Model", dict[str, Any]]:
+def _problem(words: list[str], calculator: str | None = None) -> tuple["Model", dict[str, Any]]:
     from nh_mpi.inputs.loading import resolve
 
     names, parameters = [], {}
@@ -46,10 +46,12 @@ def _problem(words: list[str]) -> tuple["Model", dict[str, Any]]:
     if len(names) > 1:
         if not os.path.exists(names[0]) and get_close_matches(names[0], COMMANDS):
             refuse_unknown("command", names[:1], COMMANDS)
-        resolve(names[0], {})
+        resolve(names[0], {}, calculator)
         raise InputError(f"expected name=value after the problem, but found {names[1]!r}")
+    if calculator and not names:
+        raise InputError("--calculator needs a structure file")
     if names or os.path.exists(DEFAULT_FILE):
-        return resolve(names[0] if names else DEFAULT_FILE, parameters)
+        return resolve(names[0] if names else DEFAULT_FILE, parameters, calculator)
     model, options = resolve("phi4", parameters)
     logging.getLogger("nh_mpi").info("no problem given and no %s here, so running %s", DEFAULT_FILE, model.title)
     return model, options
@@ -60,7 +62,7 @@ def run(arguments: Namespace, comm: Any) -> str:
     from nh_mpi.searching.run import lead_search, search_worker
     from nh_mpi.storage.summary import summarise
 
-    problem = functools.cache(lambda: _problem(arguments.words))
+    problem = functools.cache(lambda: _problem(arguments.words, arguments.calculator))
 
     def lead(pool: WorkerPool) -> str:
         given = {
@@ -69,7 +71,7 @@ def run(arguments: Namespace, comm: Any) -> str:
             if (value := getattr(arguments, each.name)) is not None
         }
         Options.read(given)  # a mistake here should not wait for a formula to compile
-        runs_python = any(".py:" in word for word in arguments.words)  # which may take any time, or never end
+        runs_python = arguments.calculator or any(".py:" in word for word in arguments.words)  # it may never end
         with signals.impatient() if runs_python else contextlib.nullcontext():
             model, from_file = problem()
         from_file = dict(from_file)

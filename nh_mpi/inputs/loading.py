@@ -2,29 +2,34 @@
 
 import dataclasses
 import hashlib
-import importlib.util
 import inspect
 import os
-import sys
 from pathlib import Path
 from typing import Any
 
 from nh_mpi.errors import InputError, RunError
+from nh_mpi.inputs.modules import run_module
 from nh_mpi.inputs.phcpack import is_phcpack, read_phcpack
 from nh_mpi.inputs.problem_files import read_problem_file
+from nh_mpi.inputs.structure_files import is_structure_file, make_calculator, read_structures
 from nh_mpi.inputs.text_files import MAX_BYTES, read_text
 from nh_mpi.models import builtin
 from nh_mpi.models.ase_alone import serial_ase
 from nh_mpi.models.callbacks import users_traceback
 from nh_mpi.models.contract import Model
-from nh_mpi.models.from_calculators import atoms_model
 from nh_mpi.models.from_formulas import formula_model, formula_pair_model
+from nh_mpi.models.structures import atoms_model
 from nh_mpi.spaces.space import Space
 from nh_mpi.text import labels, shortened
 from nh_mpi.values import real, refuse_unknown
 
 
 def from_file(path: Path, parameters: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
+    if is_structure_file(path):
+        raise InputError(
+            f"{path} is a structure, so it needs a calculator: add, for example, --calculator emt, or "
+            "--calculator tblite.ase:TBLite method=GFN2-xTB"
+        )
     text, whole = read_text(path)
     if not text.strip():
         raise InputError(f"{path} is empty")
@@ -43,21 +48,12 @@ def _as_value(name: str, text: Any) -> Any:
         return text
 
 
-def _run_module(path: Path) -> dict[str, Any]:
-    specification = importlib.util.spec_from_file_location(f"_nh_mpi_problem_{path.stem}", path)
-    assert specification
-    module = sys.modules[specification.name] = importlib.util.module_from_spec(specification)
-    sys.path.insert(0, str(path.resolve().parent))  # as for `python file.py`
-    exec(compile(read_text(path)[0], str(path), "exec", dont_inherit=True), vars(module))
-    return vars(module)
-
-
 @serial_ase(expected=True)
 def from_python(path: Path, name: str, parameters: dict[str, Any]) -> Model:
     """`name` is a Problem, an Atoms object, or a function that takes the parameters and returns one of these."""
     arguments = {key: _as_value(key, value) for key, value in parameters.items()}
     try:
-        namespace = _run_module(path)
+        namespace = vars(run_module(path))
         refuse_unknown(f"name in {path}:", [name], [key for key in namespace if key == name or not key.startswith("_")])
         thing = namespace[name]
         if callable(thing):
@@ -91,8 +87,21 @@ def _digest(path: Path) -> str:
     return hashlib.sha256(read_text(path)[0].encode()).hexdigest()
 
 
-def resolve(name: str, parameters: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
+def from_structure_file(path: Path, calculator: str, parameters: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
+    """The file's last frame, as in ASE. By default its search is for minima and transition states."""
+    if not (path.is_file() and (is_structure_file(path) or path.suffix.lower() not in (".toml", ".phc", ".py"))):
+        raise InputError(f"--calculator needs a structure file, and {path} is none")
+    (atoms,) = read_structures(path, "-1:")
+    words = {"true": True, "false": False}
+    arguments = {key: words.get(str(value).lower(), _as_value(key, value)) for key, value in parameters.items()}
+    atoms.calc = make_calculator(calculator, arguments)
+    return atoms_model(atoms, f"{path.stem}-{type(atoms.calc).__name__}"), {"index": (0, 1)}
+
+
+def resolve(name: str, parameters: dict[str, Any], calculator: str | None = None) -> tuple[Model, dict[str, Any]]:
     """The model that a command line names, and the options that its file sets."""
+    if calculator:
+        return from_structure_file(Path(name), calculator, parameters)
     file, colon, inner = name.rpartition(":")
     if colon and file.lower().endswith(".py"):
         return from_python(Path(file), inner, parameters), {}

@@ -1,5 +1,6 @@
 """All that the search knows of a problem."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,6 +13,23 @@ from nh_mpi.compiled.kernels import kernel
 from nh_mpi.compiled.routines import EXACT_SLOPES, VALUES, Bounds, Routine, call_bounds, call_routine
 from nh_mpi.compiled.vectors import EPSILON, padded, padded_copy, zeros
 from nh_mpi.spaces.space import Space
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What a search from forces alone needs of a user's atoms. Lengths are in Å."""
+
+    calculation: Any  # `Calculation`
+    x: Doubles
+    is_free: np.ndarray  # (atoms,)
+    axes: Doubles  # (k, 3) the periodic ones
+    radii: Doubles  # (atoms,) covalent
+    by_packings: "Callable[[], Model] | None"  # the same cluster, for a search of every index from random packings
+
+    @functools.cached_property
+    def moving(self) -> np.ndarray:
+        """The numbers of the free coordinates."""
+        return np.flatnonzero(np.repeat(self.is_free, 3))
 
 
 @dataclass(frozen=True)
@@ -30,6 +48,7 @@ class Model:
     exact_slopes: bool = True  # False for finite differences
     # Equations log(positive terms / negative terms) = 0, which have the same roots. It gives None for long formulas.
     new_ratios: Callable[[], Routine | None] | None = None
+    structure: Structure | None = None
 
     @property
     def is_python(self) -> bool:
@@ -95,3 +114,11 @@ class Evaluator:
 
 def mirrored(upper: Doubles) -> Doubles:
     return np.triu(upper) + np.triu(upper, 1).T
+
+
+def variant_for(model: Model, identity: dict[str, Any]) -> Model:
+    """A cluster's model for the kind of search that made the result of this identity."""
+    if not (model.structure and model.structure.by_packings) or "structure" in identity:
+        return model
+    packed, origin = model.structure.by_packings(), {key: model.identity[key] for key in {"origin"} & {*model.identity}}
+    return dataclasses.replace(packed, identity=packed.identity | origin, title=model.title, stem=model.stem)

@@ -1,4 +1,4 @@
-"""Free clusters whose forces come from an ASE calculator.
+"""An ASE calculator behind the contract, and a free cluster's model for the search from random packings.
 
 A Hessian by differences costs 3N calls. So it is carried along from call to call by Bofill's update, which allows
 negative curvature, and is measured again only when it has begun to predict the forces badly.
@@ -18,7 +18,7 @@ from nh_mpi.models.callbacks import begin_call, is_numerical, python_routine, us
 from nh_mpi.models.contract import Model
 from nh_mpi.models.differences import differences
 from nh_mpi.models.pairs import MAX_ATOMS, STIFFNESS
-from nh_mpi.spaces.cluster.space import Cluster, cluster_space
+from nh_mpi.spaces.cluster.space import cluster_space
 from nh_mpi.spaces.space import power_of_two
 from nh_mpi.text import labels
 
@@ -27,7 +27,7 @@ _TRUSTED_ERROR, _TRUSTED_PATH = 0.25, 0.6
 _SCAN_RATIO, _SCAN_SECONDS = 1.08, 1.0
 
 
-class _Calculation:
+class Calculation:
     def __init__(self, given: Any) -> None:
         self.atoms, self.folders = given.copy(), OwnFolders(given.calc)
         self.atoms.calc = given.calc
@@ -39,12 +39,23 @@ class _Calculation:
             gradient = -self.atoms.get_forces().ravel()
             return float(self.atoms.get_potential_energy()), gradient
 
+    def checked(self, x: Doubles) -> tuple[float, Doubles]:
+        """Raises for a result that is not finite. After a failure the calculator starts afresh."""
+        try:
+            energy, gradient = self(x)
+            if not (math.isfinite(energy) and np.isfinite(gradient).all()):
+                raise ArithmeticError("the energy or a force is not finite")
+        except Exception:
+            getattr(self.atoms.calc, "reset", lambda: None)()
+            raise
+        return energy, gradient
+
 
 class _Forces:
-    def __init__(self, ask: _Calculation, space: Cluster, routine: Routine) -> None:
-        self.ask, self.bond, self.routine = ask, space.bond, routine
-        self.x = self.f = np.full(space.n, math.inf)
-        self.energy, self.hessian = math.nan, np.zeros((space.n, space.n))
+    def __init__(self, ask: Calculation, n: int, bond: float, routine: Routine) -> None:
+        self.ask, self.bond, self.routine = ask, bond, routine
+        self.x = self.f = np.full(n, math.inf)
+        self.energy, self.hessian = math.nan, np.zeros((n, n))
         self.error, self.path = 0.0, math.inf
 
     def _call(self, x: Doubles) -> tuple[float, Doubles]:
@@ -91,7 +102,7 @@ def _packing(count: int) -> Doubles:
     return sites[np.argsort(np.linalg.norm(sites - [0.35, 0.21, 0.13], axis=1))[:count]]
 
 
-def _bond_and_stiffness(ask: _Calculation, guess: float) -> tuple[float, float]:
+def _bond_and_stiffness(ask: Calculation, guess: float) -> tuple[float, float]:
     """Shrinks or swells a packing until its energy is least. A slow calculator gets only a few calls for this."""
     packing, deadline = _packing(len(ask.atoms)), time.monotonic() + _SCAN_SECONDS
     bonds = np.sum(np.abs(np.linalg.norm(packing[:, None] - packing, axis=2) - 1) < 1e-9) / 2
@@ -107,14 +118,14 @@ def _bond_and_stiffness(ask: _Calculation, guess: float) -> tuple[float, float]:
     raise InputError("the calculator binds no cluster of these atoms: their energy has no minimum in their distance")
 
 
-def atoms_model(atoms: Any, name: str | None) -> Model:
-    if not isinstance(atoms, import_extra("ase", "ase").Atoms) or atoms.calc is None:
-        raise InputError("this needs an ase.Atoms object with a calculator: set atoms.calc")
-    if atoms.pbc.any() or atoms.constraints:
-        raise InputError("only free clusters can be searched: remove the periodic boundaries and the constraints")
+def calculator_routine(ask: Calculation, n: int, bond: float) -> Routine:
+    return python_routine(n, lambda routine: _Forces(ask, n, bond, routine))
+
+
+def packing_model(atoms: Any, name: str | None) -> Model:
     if not 2 <= len(atoms) <= MAX_ATOMS:
         raise InputError(f"a cluster needs from 2 to {MAX_ATOMS} atoms, not {len(atoms)}")
-    ask = _Calculation(atoms)
+    ask = Calculation(atoms)
     covalent = 2 * float(np.mean(import_extra("ase.data", "ase").covalent_radii[atoms.numbers]))
     nearest = float(np.median(np.sort(atoms.get_all_distances(), axis=1)[:, 1]))
     try:
@@ -130,7 +141,7 @@ def atoms_model(atoms: Any, name: str | None) -> Model:
         **labels(name or f"{atoms.get_chemical_formula()}-{calculator}", {}),
         identity={"calculator": calculator, "elements": symbols, "samples": [sample]},
         space=space,
-        new_routine=lambda _: python_routine(space.n, lambda routine: _Forces(ask, space, routine)),
+        new_routine=lambda _: calculator_routine(ask, space.n, bond),
         potential=True,
         names=tuple(symbols),
         weights=(float(power_of_two(STIFFNESS / stiffness)) / space.scale[0],) * space.n,

@@ -9,6 +9,7 @@ from nh_mpi.compiled.kernels import prepare
 from nh_mpi.compiled.routines import EXACT_SLOPES
 from nh_mpi.compiled.vectors import padded_copy
 from nh_mpi.errors import InputError
+from nh_mpi.forces.worker import CONNECT, ForceWorker, Task
 from nh_mpi.models.contract import Model
 from nh_mpi.parallel.rows import require_model
 from nh_mpi.searching.collector import collect
@@ -63,6 +64,33 @@ class _PathFollower:
         return minima, np.array([end is not None for end in ends], bool).reshape(-1, 2)
 
 
+class _ForceFollower:
+    """Such a search stores its edges as it goes, so the calculator is needed only for what a stop has left."""
+
+    def __init__(self, subject: ProblemRecord, model: Model | None) -> None:
+        self.subject, self.model = subject, model
+        self.worker = ForceWorker(model, subject.identity["noise"]["force"], None) if model else None
+
+    def halt(self) -> None:
+        if self.worker:
+            self.worker.halt()
+
+    def check(self) -> None:
+        if self.worker:
+            self.worker.check()
+
+    def perform(self, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        require_model(self.model, self.subject)
+        assert self.worker
+        ends: list[np.ndarray] = []
+        for x in order["x"]:
+            finding = self.worker.perform(Task(CONNECT, x, (0, 0), np.inf, np.inf, order[:0]))
+            if not finding.ending:
+                break
+            ends += finding.ends or [order[:0]] * 2
+        return np.concatenate([order[:0], *ends]), np.array([len(end) > 0 for end in ends], bool).reshape(-1, 2)
+
+
 class Connection:
     verb = "connected"
 
@@ -76,7 +104,9 @@ class Connection:
         self.rows = np.setdiff1d(self.saddles, self.edges[0][:, 0])
 
     @staticmethod
-    def make_worker(subject: ProblemRecord, model: Model | None) -> _PathFollower:
+    def make_worker(subject: ProblemRecord, model: Model | None) -> _PathFollower | _ForceFollower:
+        if subject.from_forces:
+            return _ForceFollower(subject, model)
         return _PathFollower(require_model(model, subject), subject.symmetry)
 
     def receive(self, rows: Ints, answer: tuple[np.ndarray, np.ndarray]) -> None:

@@ -14,6 +14,7 @@ from nh_mpi.models.contract import Model
 from nh_mpi.options import energy_range, index_range
 from nh_mpi.output.files import output
 from nh_mpi.progress import Progress
+from nh_mpi.spaces.cell.space import Cell
 from nh_mpi.spaces.cluster.space import Cluster
 from nh_mpi.storage.layout import Columns
 from nh_mpi.storage.reader import ResultReader
@@ -75,8 +76,17 @@ def _write_csv(selection: _Selection, path: Path) -> None:
 
 def _write_xyz(selection: _Selection, path: Path) -> None:
     names = ["energy", "index", "row", "singular"]
-    comment = 'Properties=species:S:1:pos:R:3 energy=%r morse_index=%d row=%d singular=%d pbc="F F F"'
-    atoms = [f"{_word(element):2} %24r %24r %24r" for element in selection.reader.subject.names]
+    subject = selection.reader.subject
+    setting = subject.identity.get("structure") or {"cell": [], "pbc": [False] * 3, "fixed": []}
+    cell = np.ravel(setting["cell"]).astype(float).tolist()
+    lattice = f'Lattice="{" ".join(map(repr, cell))}" ' * any(cell)
+    fixed, pbc = set(setting["fixed"]), " ".join("FT"[bool(each)] for each in setting["pbc"])
+    columns = "species:S:1:pos:R:3" + ":move_mask:L:1" * bool(fixed)
+    comment = f'{lattice}Properties={columns} energy=%r morse_index=%d row=%d singular=%d pbc="{pbc}"'
+    atoms = [
+        f"{_word(element):2} %24r %24r %24r" + (" F" if k in fixed else " T") * bool(fixed)
+        for k, element in enumerate(subject.names)
+    ]
     frame = "\n".join([str(len(atoms)), comment, *atoms, ""])
     with open(path, "w", encoding="utf-8") as stream:
         for block in selection.blocks([*names, "x"]):
@@ -128,13 +138,15 @@ def export_file(
 ) -> int:
     form = _format_of(out, form)
     with ResultReader(path) as reader:
-        wanted, cluster = _wanted(reader, index, energy), isinstance(reader.subject.space, Cluster)
-        if form in ("xyz", "pathsample") and not cluster:
+        wanted, space = _wanted(reader, index, energy), reader.subject.space
+        if form == "pathsample" and isinstance(space, Cell):
+            raise InputError("pathsample is a format for free clusters: use .xyz, which keeps the cell")
+        if form in ("xyz", "pathsample") and not isinstance(space, Cluster | Cell):
             raise InputError(
                 f"{form} is a format for atoms, and {reader.subject.title} is no cluster: use .csv or .npz"
             )
-        if copies and cluster:
-            raise InputError("a cluster has infinitely many copies; --copies is for finite groups")
+        if copies and not space.can_list_copies:
+            raise InputError("atoms have infinitely many copies; --copies is for finite groups")
         if form == "pathsample":
             from nh_mpi.output.pathsample import write_database
 

@@ -8,25 +8,35 @@ import numpy as np
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.errors import import_extra
 from nh_mpi.output.figures import ACCENT, INK, THIRD, new_figure, say_empty
+from nh_mpi.spaces.cell.space import Cell
 from nh_mpi.spaces.cluster.space import Cluster
 from nh_mpi.storage.reader import ResultReader
 
 PANELS, COLUMNS = 12, 4
 _ELEMENT_COLOURS = ("#56B4E9", "#E69F00", THIRD, "#CC79A7", ACCENT, "#F0E442")
+_SHOWN_DEPTH = 1.1  # bonds: adatoms and the layer below
 _TILT = np.linalg.qr([[1.0, 0.15, 0.3], [-0.1, 1.0, 0.35], [-0.3, -0.4, 1.0]])[0]  # so that few atoms hide others
 
 
-def _draw_cluster(axes: Any, x: Doubles, space: Cluster, reach: float) -> None:
-    atoms = (x.reshape(-1, 3) - x.reshape(-1, 3).mean(axis=0)) / space.bond
-    atoms = atoms @ np.linalg.eigh(atoms.T @ atoms)[1][:, ::-1] @ _TILT
+def _in_view(x: Doubles, space: Cluster | Cell) -> tuple[Doubles, list[int]]:
+    """Atoms in bonds, with their species: a cluster on its broad side, or a cell's topmost atoms from above."""
+    atoms = x.reshape(-1, 3) / space.bond
+    if isinstance(space, Cell):
+        shown = np.flatnonzero(atoms[:, 2] > atoms[:, 2].max() - _SHOWN_DEPTH)
+        return atoms[shown] - atoms[shown].mean(axis=0), [space.species[i] for i in shown]
+    atoms = atoms - atoms.mean(axis=0)
+    return atoms @ np.linalg.eigh(atoms.T @ atoms)[1][:, ::-1] @ _TILT, list(space.species)
+
+
+def _draw_atoms(axes: Any, atoms: Doubles, species: list[int], reach: float, bonded: float) -> None:
     circle = import_extra("matplotlib.patches", "plot").Circle
     for i, atom in enumerate(atoms):
-        colour = _ELEMENT_COLOURS[space.species[i] % len(_ELEMENT_COLOURS)]
+        colour = _ELEMENT_COLOURS[species[i] % len(_ELEMENT_COLOURS)]
         axes.add_patch(
             circle(atom[:2], 0.2 + 0.02 * atom[2] / reach, fc=colour, ec="0.15", lw=0.7, zorder=100 + atom[2])
         )
         for other in atoms[:i]:
-            if np.linalg.norm(atom - other) < 1.2:
+            if np.linalg.norm(atom - other) < bonded:
                 axes.plot(*np.transpose([atom, other])[:2], color="0.45", lw=1.2, zorder=99.99 + min(atom[2], other[2]))
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     axes.axis("off")
@@ -48,8 +58,9 @@ def draw_gallery(reader: ResultReader, _: Any) -> Any:
     points, index = reader.coordinates(rows), reader.column("index") if subject.potential else None
     peak, field = np.abs(points).max() or 1.0, None
     for axes, row, x in zip(panels, rows, points, strict=False):
-        if isinstance(space, Cluster):
-            _draw_cluster(axes, x, space, np.linalg.norm(points.reshape(-1, 3), axis=1).max() / space.bond + 0.3)
+        if isinstance(space, Cluster | Cell):
+            reach = max(np.linalg.norm(_in_view(each, space)[0], axis=1).max() for each in points) + 0.3
+            _draw_atoms(axes, *_in_view(x, space), reach, 1.45 if "H" in subject.names else 1.2)
         elif subject.identity.get("model") == "phi4":
             field = axes.imshow(x.reshape(math.isqrt(space.n), -1), cmap="RdBu_r", vmin=-peak, vmax=peak)
             axes.set(xticks=[], yticks=[])

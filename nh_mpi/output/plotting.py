@@ -35,6 +35,7 @@ def _draw_counts(axes: Any, summary: dict[str, Any]) -> None:
     if peak > 50:
         axes.set(yscale="log", ylim=(0.6, peak * (peak**0.2 if copies and copies != distinct else 1.5)))
     else:
+        axes.set_ylim(0, 1.2 * peak)
         _whole_ticks(axes.yaxis)
     if copies and copies != distinct:
         axes.legend(frameon=False, ncols=2, loc="upper center")
@@ -84,6 +85,7 @@ def _draw_discoveries(axes: Any, reader: ResultReader) -> None:
     else:
         axes.set(xscale="log", ylim=(0, 1.25 * peak))
         _whole_ticks(axes.yaxis)
+    axes.tick_params(axis="x", which="minor", labelbottom=bool(seconds[-1] < 5 * seconds[0]), labelrotation=45)
     axes.legend(frameon=False, ncols=2, loc="upper center", columnspacing=1.0, handlelength=1.2)
 
 

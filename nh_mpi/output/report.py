@@ -10,6 +10,7 @@ WIDTH, _SIDE_BY_SIDE = 110, 5
 _STOP_REASONS = {
     "saturated": "saturated: new points have stopped coming (evidence, not proof, that none is left)",
     "starts": "the requested starts are finished",
+    "calls": "the requested calls are spent; a larger --max-calls goes on from here",
     "stop_at": "the requested number of points is reached",
     "wall_time": "the wall time is used up; the same command goes on from here",
     "interrupted": "interrupted by a signal; the same command goes on from here",
@@ -68,6 +69,24 @@ def _indices(summary: dict[str, Any]) -> list[str]:
     return table([["index", "distinct", "with copies"][: 1 + len(columns)], *rows])
 
 
+def _levels(summary: dict[str, Any]) -> list[str]:
+    lowest, lines = summary["lowest_energy"], list[str]()
+    minima = [[str(each["row"]), f"{each['energy'] - lowest:.4f}"] for each in summary["lowest_minima"]]
+    saddles = [
+        [
+            str(each["row"]),
+            f"{each['energy'] - lowest:.4f}",
+            " - ".join(str(end) if end >= 0 else "open" for end in each["minima"] or ()) or "not yet known",
+            " / ".join("-" if barrier is None else f"{barrier:.4f}" for barrier in each["barriers"]),
+        ]
+        for each in summary["lowest_transition_states"]
+    ]
+    headers = ["minimum", "eV above the lowest"], ["transition state", "eV above the lowest", "joins", "barriers, eV"]
+    for header, rows, count in zip(headers, (minima, saddles), summary["by_index"], strict=False):
+        lines += ["", *table([header, *rows]), *[f"  and {count - len(rows):,} higher"] * (count > len(rows))]
+    return lines[1:]
+
+
 def _evidence(summary: dict[str, Any]) -> str:
     text = f"about {summary['unseen_estimate']:,.0f} unseen, from {counted(summary['hit_once'], 'point')} hit only once"
     return f"{text}; no new point in the last {counted(summary['starts_since_new_point'], 'start')}"
@@ -91,8 +110,14 @@ def _facts(summary: dict[str, Any]) -> dict[str, str]:
     if summary["distinct"] and summary["stop_reason"] != "merged":
         facts["left to find"] = _evidence(summary)
     calls = f", {summary['function_calls']:,} function calls" if summary["function_calls"] else ""
+    steps = f", {summary['steps']:,} steps"
+    if "noise" in summary:
+        steps, calls = "", f", {summary['function_calls']:,} force calls ({summary['failed_calls']:,} failed)"
+        facts["noise"] = (
+            f"{summary['noise']:.0e} eV/Å in the forces" if summary["noise"] > 1e-7 else "none in the forces"
+        )
     facts["work"] = (
-        f"{summary['starts']:,} starts, {summary['steps']:,} steps{calls} in {summary['search_seconds']:,.2f} s "
+        f"{summary['starts']:,} starts{steps}{calls} in {summary['search_seconds']:,.2f} s "
         f"({summary['strategy']}, seed {summary['seed']})"
     )
     if summary["curve_endings"]:
@@ -118,6 +143,7 @@ def _facts(summary: dict[str, Any]) -> dict[str, str]:
 
 def describe(summary: dict[str, Any]) -> str:
     listing = _points(summary) if summary["points"] else _indices(summary) if summary["by_index"] else []
+    listing = _levels(summary) if summary.get("lowest_minima") else listing
     facts = [
         textwrap.fill(
             text,

@@ -90,6 +90,8 @@ class WorkerPool:
                 for rank, message in messages:
                     self._take(job, rank, message)
                     self._supply(job, rank)
+                for rank in [rank for rank, held in self._held.items() if not held] if messages else ():
+                    self._supply(job, rank)  # a report may have made work for those that had none
                 self._serving += time.perf_counter() - began
                 if self._error:
                     break

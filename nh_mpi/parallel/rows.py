@@ -11,7 +11,7 @@ import numpy as np
 from nh_mpi.compiled.arrays import Ints
 from nh_mpi.errors import InputError
 from nh_mpi.inputs.loading import rebuild
-from nh_mpi.models.contract import Model
+from nh_mpi.models.contract import Model, variant_for
 from nh_mpi.options import Options
 from nh_mpi.parallel.checkpointer import Checkpointer
 from nh_mpi.parallel.compute_thread import Worker
@@ -50,6 +50,7 @@ def model_of(subject: ProblemRecord, given: Model | None) -> Model | None:
     model = given or rebuild(subject.identity, subject.space, subject.title)
     if model is None:
         return None
+    model = variant_for(model, subject.identity)
     if not same_problem(model.identity, subject.identity):
         raise InputError(f"the result is of {subject.title}, which is not the given problem")
     return dataclasses.replace(model, space=subject.space, weights=subject.weights)
@@ -59,6 +60,8 @@ def require_model(model: Model | None, subject: ProblemRecord) -> Model:
     if model is None:
         origin = subject.identity.get("origin")
         remedy = f"run this where {origin['file']} lies unchanged, or " if origin else ""
+        if subject.from_forces and not origin:
+            remedy = "resume its search, which also finishes its edges, or "
         raise InputError(f"this needs the Python code of {subject.title}: {remedy}pass problem= in Python")
     return model
 

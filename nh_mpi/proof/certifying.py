@@ -7,6 +7,7 @@ import numpy as np
 
 from nh_mpi.catalogue.records import SINGULAR
 from nh_mpi.compiled.arrays import Doubles, Ints
+from nh_mpi.forces.worker import default_fmax
 from nh_mpi.models.checks import is_near_root
 from nh_mpi.models.contract import Evaluator, Model
 from nh_mpi.spaces.space import ROUNDING_MARGIN
@@ -71,16 +72,21 @@ class _RowProver:
     def check(self) -> None:
         pass
 
-    def _by_residual(self, x: Doubles) -> Verdict:
+    def _by_residual(self, x: Doubles, stored: float) -> Verdict:
         if self.evaluator is None or self.model is None:
             return Verdict.no_function
-        return Verdict.small_residual if is_near_root(self.evaluator, self.model, x) else Verdict.large_residual
+        if self.model.structure:  # its points are only as sharp as `--fmax` and the noise made them
+            force = np.abs(self.evaluator.values(x)[1][self.model.structure.moving]).max()
+            is_small = force <= 2 * stored + default_fmax(self.subject.identity["noise"]["force"], 0)
+        else:
+            is_small = is_near_root(self.evaluator, self.model, x)
+        return Verdict.small_residual if is_small else Verdict.large_residual
 
     def _judge(self, record: Any) -> list[float]:
         """The verdict and, after a proof, its distance, radius and bounds."""
         x, subject, space = record["x"] * self.scale, self.subject, self.subject.space
         if self.enclose is None:
-            return [self._by_residual(x)]
+            return [self._by_residual(x, record["residual"])]
         from nh_mpi.proof.krawczyk import NoRootNearby, prove
 
         if record["flags"] & SINGULAR:

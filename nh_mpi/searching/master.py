@@ -11,7 +11,7 @@ import numpy as np
 from nh_mpi.catalogue.catalogue import Catalogue
 from nh_mpi.catalogue.finished_starts import FinishedStarts
 from nh_mpi.catalogue.history import History
-from nh_mpi.catalogue.saturation import quietness, weigh
+from nh_mpi.catalogue.saturation import limit_reached, quietness, weigh
 from nh_mpi.compiled.arrays import Ints
 from nh_mpi.compiled.random import reseed
 from nh_mpi.models.contract import Model
@@ -142,10 +142,17 @@ class SearchMaster:
         if history.search_seconds > _DISCOVERY_SPACING * (history.discoveries[-1][0] if history.discoveries else 0.0):
             history.discoveries.append([history.search_seconds, len(self.catalogue), self.evidence.unseen])
 
+    def status(self) -> str:
+        catalogue, evidence, total = self.catalogue, self.evidence, int(self.catalogue.copies.sum())
+        parts = [f"{len(catalogue):,} distinct" + f" ({total:,} with copies)" * (total > len(catalogue))]
+        parts.append(f"about {evidence.unseen:,.0f} unseen")
+        if evidence.index_sum is not None:
+            parts.append(f"index sum {evidence.index_sum:,}")
+        parts.append(f"{self.history.starts:,} starts")
+        if self.options.starts is None and self.quietness > 0.01:
+            parts.append(f"{min(self.quietness, 0.99):.0%} saturated")
+        return ", ".join(parts)
+
     def stop_reason(self) -> str | None:
-        options = self.options
-        if options.stop_at is not None and len(self.catalogue) >= options.stop_at:
-            return "stop_at"
-        if options.starts is not None:
-            return "starts" if self.history.starts >= options.starts else None
-        return "saturated" if self._saturated else None
+        is_saturated = self._saturated and self.options.starts is None
+        return limit_reached(self.options, self.catalogue, self.history) or ("saturated" if is_saturated else None)

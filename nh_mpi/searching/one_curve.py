@@ -10,7 +10,7 @@ from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.random import RandomStream, reseed
 from nh_mpi.compiled.vectors import padded_copy, zeros
 from nh_mpi.errors import InputError
-from nh_mpi.models.contract import Model
+from nh_mpi.models.contract import Model, variant_for
 from nh_mpi.options import ANY_INDEX
 from nh_mpi.searching.calibration import calibrate
 from nh_mpi.searching.moves import CURVE_RANDOM, StartSampler, draw_start
@@ -26,7 +26,9 @@ from nh_mpi.values import real, whole
 
 class SingleCurve:
     def __init__(self, model: Model) -> None:
-        self.model = calibrate(model)
+        self.model = calibrate(variant_for(model, {}))
+        if self.model.structure:
+            raise InputError("trace cannot follow atoms in a cell, or beside fixed atoms")
         self.scale, self.root_filter = np.array(self.model.space.scale), RootFilter(self.model, False, (0, ANY_INDEX))
         system = new_system(self.model, self.root_filter.routine, self.root_filter.frame, CURVE_GROWTH)
         self.curve: Curve = new_curve(system, faithful=True)

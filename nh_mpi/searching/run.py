@@ -11,11 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nh_mpi.errors import InputError, RunError
+from nh_mpi.forces.master import ForceMaster
+from nh_mpi.forces.set_up import choose_search, further_starts, set_up_calls
+from nh_mpi.forces.worker import ForceWorker
 from nh_mpi.models.checks import is_near_root
-from nh_mpi.models.contract import Evaluator, Model
+from nh_mpi.models.contract import Evaluator, Model, variant_for
 from nh_mpi.options import Options
 from nh_mpi.parallel import signals
 from nh_mpi.parallel.checkpointer import Checkpointer
+from nh_mpi.parallel.compute_thread import Worker
 from nh_mpi.parallel.pool import WorkerPool
 from nh_mpi.progress import Progress
 from nh_mpi.searching.calibration import calibrate
@@ -35,14 +39,18 @@ class Briefing(NamedTuple):
 
 def adopt(model: Model, subject: ProblemRecord) -> Model:
     """The model in the units that its result uses."""
+    model = variant_for(model, subject.identity)
     if not same_problem(model.identity, subject.identity):
         which = "seed any random numbers in it" if model.title == subject.title else f"{model.title} on another"
         raise InputError(f"the ranks were given different problems: {subject.title} on rank 0; {which}")
     return dataclasses.replace(model, space=subject.space, weights=subject.weights)
 
 
-def search_worker(model: Model, briefing: Briefing) -> SearchWorker:
-    return SearchWorker(adopt(model, briefing.subject), briefing.options)
+def search_worker(model: Model, briefing: Briefing) -> Worker:
+    model = adopt(model, briefing.subject)
+    if model.structure:
+        return ForceWorker(model, briefing.subject.identity["noise"]["force"], briefing.options.fmax)
+    return SearchWorker(model, briefing.options)
 
 
 def _check_index(model: Model, options: Options) -> None:
@@ -55,24 +63,9 @@ def _check_index(model: Model, options: Options) -> None:
         )
 
 
-def _status(master: SearchMaster) -> str:
-    history, catalogue, evidence = master.history, master.catalogue, master.evidence
-    total = int(catalogue.copies.sum())
-    parts = [
-        f"{len(master.catalogue):,} distinct" + (f" ({total:,} with copies)" if total > len(master.catalogue) else "")
-    ]
-    parts.append(f"about {evidence.unseen:,.0f} unseen")
-    if evidence.index_sum is not None:
-        parts.append(f"index sum {evidence.index_sum:,}")
-    parts.append(f"{history.starts:,} starts")
-    if master.options.starts is None and master.quietness > 0.01:
-        parts.append(f"{min(master.quietness, 0.99):.0%} saturated")
-    return ", ".join(parts)
-
-
 def _require_same_roots(model: Model, reader: ResultReader) -> None:
     """Python code may have changed between the points by which it is known, so some stored roots are tried too."""
-    if not model.is_python:
+    if not model.is_python or model.structure:
         return
     evaluator, deadline = Evaluator(model), time.monotonic() + 0.2
     block = next(reader.blocks(["x", "residual"]), None)
@@ -84,7 +77,12 @@ def _require_same_roots(model: Model, reader: ResultReader) -> None:
 
 
 def _search(
-    pool: WorkerPool, master: SearchMaster, store: Store, writer: ResultWriter | None, began: float, progress: Progress
+    pool: WorkerPool,
+    master: SearchMaster | ForceMaster,
+    store: Store,
+    writer: ResultWriter | None,
+    began: float,
+    progress: Progress,
 ) -> None:
     def refresh() -> None:
         master.review()
@@ -92,7 +90,7 @@ def _search(
 
     def stop_reason() -> str | None:
         if progress.is_due():
-            progress.show(_status(master))
+            progress.show(master.status())
         return master.stop_reason() or checkpointer.stop_reason()
 
     checkpointer = Checkpointer(pool, store, writer, master.options, began, refresh)
@@ -114,6 +112,9 @@ def lead_search(
     with contextlib.ExitStack() as stack:
         writer = stack.enter_context(ResultWriter(options.out)) if options.out else None
         reader = stack.enter_context(ResultReader(writer.name)) if writer and writer.path.exists() else None
+        with signals.impatient():
+            model, options = choose_search(model, options, reader.subject if reader else None)
+        starts = further_starts(model, options)
         if reader:
             require_same(reader, subject_of(model, not options.no_symmetry), "choose another --out")
             _require_same_roots(adopt(model, reader.subject), reader)
@@ -132,7 +133,12 @@ def lead_search(
         else:
             store = Store(subject)
         store.options, store.remarks["stop_reason"] = dataclasses.asdict(options), None
-        master = SearchMaster(adopt(model, subject), options, store.catalogue, store.history, pool.workers)
+        master: SearchMaster | ForceMaster
+        if model.structure:
+            store.history.calls += set_up_calls(pool.ranks, reader is None)
+            master = ForceMaster(adopt(model, subject), options, store, starts)
+        else:
+            master = SearchMaster(adopt(model, subject), options, store.catalogue, store.history, pool.workers)
         try:
             _search(pool, master, store, writer, began, progress)
         except RunError as error:

@@ -3,6 +3,7 @@
 from typing import Any
 
 from nh_mpi.spaces.box.space import Box, UserBox
+from nh_mpi.spaces.cell.space import Cell
 from nh_mpi.spaces.cluster.space import Cluster
 from nh_mpi.spaces.space import Space
 
@@ -10,6 +11,9 @@ from nh_mpi.spaces.space import Space
 def space_from_json(fields: dict[str, Any], identity: dict[str, Any]) -> Space:
     fields = {key: tuple(value) if isinstance(value, list) else value for key, value in fields.items()}
     fields["generators"] = tuple(map(tuple, fields["generators"]))
+    if "operations" in fields:
+        fields.update({name: tuple(map(tuple, fields[name])) for name in ("axes", "operations")})
+        return Cell(**fields)
     if fields["species"]:
         return Cluster(**fields)
     del fields["species"], fields["bond"]

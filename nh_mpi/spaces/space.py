@@ -32,6 +32,7 @@ class Space(abc.ABC):
     # The scales are only guesses, so each coordinate is judged by its own size, and carries its own error.
     relative: ClassVar[bool] = False
     finite_copies: ClassVar[bool] = True  # so that they can be counted
+    can_list_copies: ClassVar[bool] = True
     leaving: ClassVar[str] = "left_range"  # names the end of a curve that has gone outside
 
     @property
@@ -107,18 +108,23 @@ class Space(abc.ABC):
     def reports_continuum(self, x: Doubles) -> bool:
         """Whether roots that are not isolated, at this scaled x, are worth a word."""
 
-    @abc.abstractmethod
-    def images(self, x: Doubles, copies: int) -> Doubles:
-        """The point's distinct copies, itself first."""
+    def count_copies(self, x: Doubles, start: Doubles, tolerance: float) -> int:
+        """For a search that sets out from one structure."""
+        return 1
 
-    # The next two share no code with the kernels, so that `certify` also checks the catalogue.
-    @abc.abstractmethod
+    def images(self, x: Doubles, copies: int) -> Doubles:
+        """The point's distinct copies, itself first, if it `can_list_copies`."""
+        raise NotImplementedError
+
+    # The next two share no code with the kernels, so that `certify` also checks the catalogue. By default
+    # they tell no points apart, so that nothing is proved distinct.
     def invariants(self, x: Doubles, symmetry: bool) -> Doubles:
         """A number for each row that is equal for all its copies, and moves by less than any scaled coordinate."""
+        return np.zeros(len(x))
 
-    @abc.abstractmethod
     def may_coincide(self, x: Doubles, errors: Doubles, symmetry: bool) -> bool:
         """For two rows of x, with bounds on the error of each coordinate."""
+        return True
 
 
 def power_of_two(values: Any) -> Doubles:

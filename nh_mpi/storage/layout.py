@@ -13,7 +13,7 @@ from nh_mpi.spaces.kinds import space_from_json
 from nh_mpi.spaces.space import Space
 from nh_mpi.storage.durable import writing_hdf5
 
-FORMAT, FORMAT_VERSION = "nh_mpi", 1
+FORMAT, FORMAT_VERSION = "nh_mpi", 2  # only a search from forces needs 2; all else is written as 1
 COLUMNS = {
     "x": "f8",
     "copies": "i8",
@@ -46,6 +46,10 @@ class ProblemRecord:
     names: tuple[str, ...]
     index_sum: int | None
     symmetry: bool  # copies under the finite group share a row
+
+    @property
+    def from_forces(self) -> bool:
+        return "structure" in self.identity
 
     @property
     def is_python(self) -> bool:
@@ -90,7 +94,7 @@ def write_file(
 ) -> None:
     """Writes a main file or a part: `notes` are JSON texts for /run, and `tables` further datasets by path."""
     with writing_hdf5(path) as file:
-        file.attrs["format"], file.attrs["format_version"] = FORMAT, FORMAT_VERSION
+        file.attrs["format"], file.attrs["format_version"] = FORMAT, 2 if subject.from_forces else 1
         for name, text in notes.items():
             file[f"run/{name}"] = np.bytes_(text.encode())
             file[f"run/{name}"].attrs["crc32"] = zlib.crc32(text.encode())

@@ -14,6 +14,7 @@ from nh_mpi.storage.layout import Columns, ProblemRecord
 from nh_mpi.storage.reader import ResultReader
 
 _FLAGS = {"singular": SINGULAR, "index_uncertain": INDEX_UNCERTAIN, "symmetric": SYMMETRIC}
+_NOISES = 10.0  # one measurement of the noise may be well short of the next
 _PLAIN = ("copies", "residual", "hits", "radius", "energy", "index")
 
 
@@ -32,7 +33,7 @@ def subject_of(model: Model, symmetry: bool) -> ProblemRecord:
 
 def same_problem(one: dict[str, Any], other: dict[str, Any]) -> bool:
     """Compares identities. A function is known by its values at fixed points, which may differ in their last digits."""
-    apart = ("samples", "origin")
+    apart = ("samples", "origin", "noise")
     if {k: v for k, v in one.items() if k not in apart} != {k: v for k, v in other.items() if k not in apart}:
         return False
     given, held = (each.get("origin", {}).get("parameters", {}) for each in (one, other))
@@ -40,7 +41,8 @@ def same_problem(one: dict[str, Any], other: dict[str, Any]) -> bool:
         return False
     # Release 0.1.0 took any number of samples.
     pairs = np.array(list(zip(one.get("samples", []), other.get("samples", []), strict=False))).reshape(-1, 2)
-    return bool(np.allclose(pairs[:, 0], pairs[:, 1], rtol=1e-9, atol=0.0, equal_nan=True))
+    noise = max(max(each.get("noise", {}).values(), default=0.0) for each in (one, other))  # in eV, or in eV over 1 Å
+    return bool(np.allclose(pairs[:, 0], pairs[:, 1], rtol=1e-9, atol=_NOISES * noise, equal_nan=True))
 
 
 def require_same(reader: ResultReader, subject: ProblemRecord, remedy: str) -> None:

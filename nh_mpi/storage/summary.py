@@ -10,6 +10,7 @@ from nh_mpi.storage.layout import CERTIFIED, EDGES, REVISION, VERDICTS, ProblemR
 from nh_mpi.storage.store import Store
 
 LISTED_POINTS = 30  # a result this small is listed in its summary
+LISTED_LEVELS = 12
 LISTED_VARIABLES = 4  # of a lattice or a cluster, whose coordinates say less than its table of indices
 
 
@@ -44,6 +45,31 @@ def _analysis(store: Store) -> dict[str, int]:
     if EDGES in tables:
         done["connected"] = int(np.sum(tables[EDGES].min(axis=1) >= 0))
     return done
+
+
+def _landscape(store: Store) -> dict[str, Any]:
+    """The lowest minima and transition states of a search from forces."""
+    blocks = list(store.catalogue.points.blocks(0, len(store.catalogue)))
+    energy, index = (np.concatenate([[], *(block[name] for block in blocks)]) for name in ("energy", "index"))
+    order, ends = (
+        np.argsort(energy, kind="stable"),
+        {row: pair for row, *pair in store.tables.get(EDGES, np.zeros(0)).tolist()},
+    )
+    minima, saddles = (order[index[order] == k][:LISTED_LEVELS].tolist() for k in (0, 1))
+    return {
+        "failed_calls": store.history.forces.get("failed_calls", 0),
+        "noise": store.subject.identity["noise"]["force"],
+        "lowest_minima": [{"row": row, "energy": energy[row]} for row in minima],
+        "lowest_transition_states": [
+            {
+                "row": row,
+                "energy": energy[row],
+                "minima": ends.get(row),
+                "barriers": [energy[row] - energy[end] if end >= 0 else None for end in ends.get(row, ())],
+            }
+            for row in saddles
+        ],
+    }
 
 
 def summarise(store: Store) -> dict[str, Any]:
@@ -88,4 +114,5 @@ def summarise(store: Store) -> dict[str, Any]:
         }
         | store.remarks
         | _analysis(store)
+        | (_landscape(store) if subject.from_forces else {})
     )

@@ -70,7 +70,7 @@ def test_math_errors_end_a_curve_and_not_the_run():
         (lambda: Problem.from_function(circle_and_line, bounds=(-3, 3)), "pair for each variable"),
         (lambda: Problem.from_function(circle_and_line, bounds=SQUARE, symmetries=[lambda x: 2 * x]), "permutes"),
         (lambda: Problem.from_atoms(Atoms("Ar3")), "with a calculator"),
-        (lambda: Problem.from_atoms(Atoms("Ar3", pbc=True, calculator=LennardJones())), "free clusters"),
+        (lambda: Problem.from_atoms(Atoms("Ar3", pbc=True, calculator=LennardJones())), "no cell along them"),
     ],
 )
 def test_bad_input_names_the_cause(make, message):

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import master, peers, profile, steps
+from benchmarks import forces, master, peers, profile, steps
 
 parser = argparse.ArgumentParser(prog="tools/bench", description=__doc__)
 parts = {
@@ -12,6 +12,7 @@ parts = {
     "scipy": lambda: peers.scipy_loop(arguments.seconds, seeds),
     "pele": lambda: peers.pele(arguments.seconds, seeds),
     "phc": lambda: peers.phcpack(arguments.systems, seeds) if arguments.systems else print("left out: give --systems"),
+    "sella": lambda: forces.beside_sella(seeds),
     "ranks": lambda: steps.ranks(seeds),
     "start-up": lambda: steps.start_up(seeds),
     "master": lambda: master.capacity(arguments.seconds / 2, seeds),

@@ -13,7 +13,12 @@ from launching import ROOT
 
 def run(work: Path) -> Iterator[tuple[bool, str]]:
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    extras = [each for name, wanted in project["optional-dependencies"].items() if name != "lint" for each in wanted]
+    extras = [
+        each
+        for name, wanted in project["optional-dependencies"].items()
+        if name not in ("lint", "bench")
+        for each in wanted
+    ]
     pins = [re.sub(r">=([\d.]+).*", r"==\1", each) for each in project["dependencies"] + extras if "nh_mpi" not in each]
     programs = work / "lowest" / "bin"
     subprocess.run([sys.executable, "-m", "venv", programs.parent], check=True)

@@ -20,7 +20,7 @@ class Cluster(Space):
     species: tuple[int, ...] = ()  # atoms of equal number may be exchanged
     bond: float = 0.0  # a typical distance between neighbouring atoms
 
-    finite_copies, leaving, has_symmetry = False, "dissociated", True
+    finite_copies, can_list_copies, leaving, has_symmetry = False, False, "dissociated", True
 
     @property
     def highest_index(self) -> int:
@@ -50,9 +50,6 @@ class Cluster(Space):
     def reports_continuum(self, x: Doubles) -> bool:
         """Only loose atoms or fragments give a cluster further zero modes over a distance."""
         return False
-
-    def images(self, x: Doubles, copies: int) -> Doubles:
-        return x[None]
 
     def invariants(self, x: Doubles, symmetry: bool) -> Doubles:
         return np.array([_distances(each).mean() / 4 for each in x / self.scale])

@@ -1,0 +1,201 @@
+"""The master's side of a search from forces: which minimum to leave next, and which findings belong to the network."""
+
+import dataclasses
+import math
+import time
+from collections import Counter, defaultdict, deque
+
+import numpy as np
+
+from nh_mpi.catalogue.finished_starts import FinishedStarts
+from nh_mpi.catalogue.saturation import Evidence, limit_reached, weigh
+from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.errors import RunError
+from nh_mpi.forces.directions import DIRECTIONS, rotors
+from nh_mpi.forces.surface import Surface
+from nh_mpi.forces.worker import CONNECT, RELAX, SAME_WITHIN, Finding, Task
+from nh_mpi.models.contract import Model
+from nh_mpi.options import Options
+from nh_mpi.storage.layout import EDGES
+from nh_mpi.storage.store import Store
+from nh_mpi.text import counted
+
+_OPEN_CEILING = 6.0  # eV above a minimum, where no window is given: a bond or two
+_OVERSHOOT = (1.3, 0.3)  # a curve may pass so many times, and eV, above the window: it does not keep to the lowest way
+# A minimum is exhausted after so many curves, and so many for each free coordinate, have given nothing new ...
+_QUIET_CURVES, _QUIET_CURVES_EACH = 60, 4
+_PATIENCE = 2.0  # ... and so many times the curves that its transition states took.
+_PRIOR_CALLS = 150.0  # a move starts as if it had found one point for this many calls
+_FRUITFUL = 3.0  # a new transition state earns its minimum so many more curves before the others' turn
+
+
+class ForceMaster:
+    """Row 0 is the minimum that the user's structure relaxes to."""
+
+    def __init__(self, model: Model, options: Options, store: Store, starts: list[Doubles]) -> None:
+        assert model.structure
+        self.space, self.options, self.store, self.history = model.space, options, store, store.history
+        self.catalogue, self._coordinates = store.catalogue, len(model.structure.moving)
+        self.history.take_aim(f"forces {options.depth} {options.window}")
+        self._finished = self.history.ledgers.setdefault(f"forces {options.seed}", FinishedStarts())
+        memory = self.history.forces
+        memory.setdefault("failed_calls", 0)
+        if memory.get("aim") != self.history.aim:
+            memory |= {"aim": self.history.aim, "curves": {}, "moves": {}}
+        # By the minimum's row: its curves, how many there were at its last news, and its news.
+        self._curves: dict[str, list[int]] = memory["curves"]
+        self._moves: dict[str, list[int]] = memory["moves"]  # new points and calls
+        self._edges = {int(row): (int(a), int(b)) for row, a, b in store.tables.get(EDGES, ())}
+        self._energy, self._index = list[float](), list[int]()
+        for block in self.catalogue.points.blocks(0, len(self.catalogue)):
+            self._energy += block["energy"].tolist()
+            self._index += block["index"].tolist()
+        self._chores = deque([(RELAX, model.structure.x)] * (not self._index) + [(RELAX, x) for x in starts])
+        loose = [row for row, index in enumerate(self._index) if index == 1 and row not in self._edges]
+        self._chores += [(CONNECT, x) for x in self.catalogue.points.take(np.array(loose, np.int64))["x"]]
+        self._out: dict[int, tuple[Task, int, int]] = {}  # by worker: its task, start number and minimum
+        self._told: defaultdict[int, int] = defaultdict(int)  # rows
+        self._aside: list[Finding] = []  # too deep, unless the network grows towards them
+        surface = Surface(model.structure, model.space, 0.0)
+        self._has_rotors = bool(rotors(surface, model.structure.x[surface.moving]))
+        self._earlier_seconds, self._began = self.history.search_seconds, time.perf_counter()
+        self._survey()
+
+    def _top(self) -> float:
+        if self.options.window is None or not self._energy:
+            return math.inf
+        return self.options.window + (self._energy[0] if self.options.depth else min(self._energy))
+
+    def _within_depth(self) -> set[int]:
+        """The minima whose transition states are wanted."""
+        if not self.options.depth:
+            return {row for row, index in enumerate(self._index) if index == 0}
+        reached = {0} if self._index else set()
+        for _ in range(min(self.options.depth - 1, len(self._edges))):
+            reached |= {end for ends in self._edges.values() if not reached.isdisjoint(ends) for end in ends} - {-1}
+        return reached
+
+    def _is_exhausted(self, row: int) -> bool:
+        curves, at_news, _ = self._curves.get(str(row), (0, 0, 0))
+        quiet = _QUIET_CURVES + _QUIET_CURVES_EACH * min(self._coordinates, 100)
+        return curves - at_news >= max(quiet, _PATIENCE * at_news) and self.options.starts is None
+
+    def _survey(self) -> None:
+        self._wanted = self._within_depth()
+        self._open = [row for row in self._wanted if self._energy[row] <= self._top() and not self._is_exhausted(row)]
+
+    def _next_minimum(self) -> int:
+        """The least tried, but the low and the fruitful get more turns."""
+        busy = Counter(row for *_, row in self._out.values())
+        ranks = {row: rank for rank, row in enumerate(sorted(self._open, key=self._energy.__getitem__))}
+
+        def turn(row: int) -> float:
+            curves, _, news = self._curves.get(str(row), (0, 0, 0))
+            return (curves + busy[row] + _FRUITFUL) / (1 + news) * math.sqrt(1 + ranks[row])
+
+        return min(self._open, key=turn)
+
+    def _next_move(self) -> str:
+        """The best yield for each call so far. A move that finds nothing falls behind the others."""
+        busy = Counter(task.move for task, *_ in self._out.values())
+
+        def worth(move: str) -> float:
+            points, calls = self._moves.get(move, (0, 0))
+            return (1 + points) / (_PRIOR_CALLS * (1 + busy[move]) + calls)
+
+        return max((move for move in DIRECTIONS if move != "torsion" or self._has_rotors), key=worth)
+
+    def order(self, worker: int) -> Task | None:
+        """One at a time: a task is long beside a message, and the next should know what this one found."""
+        options, row = self.options, -1
+        left = (options.max_calls or math.inf) - self.history.calls
+        is_last = options.starts is not None and self.history.starts + len(self._out) >= options.starts
+        if worker in self._out or left <= 0 or is_last or (self._out and not self._index):
+            return None
+        if self._chores:
+            (move, x), ceiling = self._chores.popleft(), math.inf
+        elif self._open:
+            row, move = self._next_minimum(), self._next_move()
+            x, room = self.catalogue.points.take(np.array([row]))["x"][0], self._top() - self._energy[row]
+            ceiling = self._energy[row] + (_OVERSHOOT[0] * room + _OVERSHOOT[1] if options.window else _OPEN_CEILING)
+        else:
+            return None
+        ((number, _),) = self._finished.hand_out(1)
+        news, self._told[worker] = np.arange(self._told[worker], len(self.catalogue)), len(self.catalogue)
+        task = Task(move, x, (options.seed or 0, number), ceiling, left, self.catalogue.points.take(news))
+        self._out[worker] = task, number, row
+        return task
+
+    def _enrol(self, record: np.ndarray, hits: int) -> int:
+        if not len(record):
+            return -1
+        record = record.copy()
+        record["hits"], record["move"] = hits, 0
+        if self._index and self.catalogue.points.row_of(record) < 0:
+            start = self.catalogue.points.take(np.zeros(1, np.int64))["x"][0]
+            record["copies"] = self.space.count_copies(record["x"][0], start, SAME_WITHIN)
+        row = int(self.catalogue.absorb(record)[0])
+        if row == len(self._index):
+            self._energy.append(float(record["energy"][0]))
+            self._index.append(int(record["index"][0]))
+        return row
+
+    def _admit(self, finding: Finding) -> bool:
+        """False if it is too deep for now."""
+        point, points = finding.point, self.catalogue.points
+        if point["index"][0] == 1 and points.row_of(point) < 0:
+            if point["energy"][0] > self._top():
+                return True
+            if self.options.depth and self._wanted.isdisjoint(points.row_of(end) for end in finding.ends if len(end)):
+                return not finding.ends
+        row = self._enrol(point, 1)
+        if finding.ends and row not in self._edges:
+            first, second = (self._enrol(end, 0) for end in finding.ends)
+            self._edges[row] = first, second
+            self._wanted = self._within_depth()
+        return True
+
+    def receive(self, worker: int, report: Finding) -> None:
+        (task, number, row), history, known = self._out.pop(worker), self.history, len(self.catalogue)
+        if len(report.point) and not self._admit(report):
+            self._aside.append(report)
+        if news := len(self.catalogue) - known:
+            self._aside = [each for each in self._aside if not self._admit(each)]
+        history.calls += report.calls
+        history.steps += report.calls
+        history.forces["failed_calls"] += report.failures
+        history.spend(task.move, report.seconds)
+        history.move_points[task.move] += news
+        history.search_seconds = self._earlier_seconds + time.perf_counter() - self._began
+        if report.ending:
+            self._finished.add(number, number + 1)
+            history.effort.starts += 1
+            history.crossings += len(report.point)
+            history.endings[report.ending] += row >= 0
+            if not self._index:
+                raise RunError(f"the structure does not relax to a minimum: its descent ended as {report.ending}")
+        if row >= 0 and report.ending:
+            curves, moves = self._curves.setdefault(str(row), [0, 0, 0]), self._moves.setdefault(task.move, [0, 0])
+            curves[:] = (curves[0] + 1, curves[0] + 1, curves[2] + 1) if news else (curves[0] + 1, *curves[1:])
+            moves[:] = moves[0] + bool(news), moves[1] + report.calls
+        if news:
+            history.effort_at_news = dataclasses.replace(history.effort)
+            history.discoveries.append([history.search_seconds, len(self.catalogue), self._evidence().unseen])
+        self._survey()
+
+    def _evidence(self) -> Evidence:
+        return weigh(self.catalogue, (0, 1), None)
+
+    def review(self) -> None:
+        edges = [(row, *ends) for row, ends in sorted(self._edges.items())]
+        self.store.tables[EDGES] = np.array(edges, np.int64).reshape(-1, 3)
+
+    def status(self) -> str:
+        minima, saddles = self.catalogue.distinct[:2].tolist()
+        found = f"{counted(minima, 'minimum', 'minima')}, {counted(saddles, 'transition state')}"
+        return f"{found}, {counted(self.history.calls, 'call')}"
+
+    def stop_reason(self) -> str | None:
+        return limit_reached(self.options, self.catalogue, self.history) or (
+            None if self._open or self._chores or self._out else "saturated"
+        )

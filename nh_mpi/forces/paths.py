@@ -1,0 +1,104 @@
+"""With one call for each step: a Newton homotopy curve, the way to a saddle, and the way down."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.forces.surface import Surface
+from nh_mpi.forces.walker import Walker
+
+STEP = 0.2  # Å, for bonds of 2.5 Å and more; shorter steps teach the Hessian too little for their cost
+_MOST_CURVE_STEPS, _MOST_SADDLE_STEPS, _MOST_DESCENT_STEPS = 50, 60, 400
+_PAST_THE_TOP = 0.7  # of its greatest t: from there the curve heads for a stationary point
+_MOST_FLAT_STEPS = 12  # without a negative eigenvalue, on the way to a saddle
+_TORN = 1.25  # a saddle may be so much looser than a minimum
+_SOFTEST = 0.01  # eV/Å²; no step divides by less
+
+Enough = Callable[[Walker, float], bool]  # takes the length of Newton's step too
+
+
+class Lost(Exception):
+    """A path has come to no point. It holds the name of its ending."""
+
+
+def step_length(surface: Surface) -> float:
+    return STEP * min(1.0, np.sqrt(surface.bond / 2.5))
+
+
+def _require_in_reach(walker: Walker, ceiling: float) -> None:
+    if walker.energy > ceiling:
+        raise Lost("left_window")
+    if not walker.surface.holds_together(walker.x, _TORN):
+        raise Lost("dissociated")
+
+
+def follow_curve(walker: Walker, d: Doubles, ceiling: float) -> None:
+    """Along ∇V = t d from a minimum, until t falls again. Each step also corrects the last."""
+    length, tangent, highest = step_length(walker.surface), None, 0.0
+    for _ in range(_MOST_CURVE_STEPS):
+        d = walker.internal(d) / np.linalg.norm(walker.internal(d))
+        z, newton = np.linalg.solve(walker.hessian(), np.column_stack([d, -walker.internal(walker.gradient)])).T
+        tangent = z / np.linalg.norm(z) * (1.0 if tangent is None else np.sign(z @ tangent))
+        across = newton - (newton @ tangent) * tangent
+        off = float(np.linalg.norm(across)) / length
+        walker.move(across / max(off, 1.0) + length * tangent / (1 + off**2))
+        _require_in_reach(walker, ceiling)
+        t = float(walker.gradient @ d)
+        highest = max(highest, t)
+        if t < _PAST_THE_TOP * highest:
+            return
+    raise Lost("step_limit")
+
+
+def _trusted_step(curvatures: Doubles, slopes: Doubles, radius: float) -> Doubles:
+    """Downhill within the radius: an implicit Euler step along the steepest-descent path."""
+    shift = max(_SOFTEST - curvatures.min(), 0.0)
+    for _ in range(50):
+        step = -slopes / (curvatures + shift)
+        length = np.linalg.norm(step)
+        if length <= 1.05 * radius:
+            break
+        shift += (length / radius - 1) * length**2 / np.sum(step**2 / (curvatures + shift))
+    return step
+
+
+def climb(walker: Walker, mode: Doubles | None, ceiling: float, enough: Enough) -> None:
+    """Up one mode and down all others. Until some curvature is negative, it keeps to the mode most like `mode`."""
+    radius, flat = step_length(walker.surface), 0
+    for _ in range(_MOST_SADDLE_STEPS):
+        values, vectors = np.linalg.eigh(walker.hessian())
+        slopes, up = vectors.T @ walker.internal(walker.gradient), 0
+        if mode is not None and values[0] > 0:
+            up = int(np.argmax(np.abs(mode @ vectors)))
+        mode, flat = None if mode is None else vectors[:, up], flat + (values[0] > 0)
+        if flat > _MOST_FLAT_STEPS:
+            raise Lost("stalled")
+        curvatures = np.abs(values)
+        if enough(walker, float(np.linalg.norm(slopes / np.maximum(curvatures, _SOFTEST)))):
+            return
+        slopes[up] *= -1
+        step, before = vectors @ _trusted_step(curvatures, slopes, radius), walker.gradient
+        expected = walker.hessian() @ step
+        walker.move(step)
+        _require_in_reach(walker, ceiling)
+        miss = np.linalg.norm(walker.internal(walker.gradient - before) - expected) / np.linalg.norm(before)
+        radius = min(step_length(walker.surface), max(0.15 * STEP, radius * (0.6 if miss > 1.5 else 1.3)))
+    raise Lost("step_limit")
+
+
+def go_down(walker: Walker, enough: Enough) -> None:
+    radius = step_length(walker.surface) / 2
+    for _ in range(_MOST_DESCENT_STEPS):
+        values, vectors = np.linalg.eigh(walker.hessian())
+        slopes = vectors.T @ walker.internal(walker.gradient)
+        if enough(walker, float(np.linalg.norm(slopes / np.maximum(np.abs(values), _SOFTEST)))):
+            return
+        step, before = _trusted_step(np.abs(values), slopes, radius), walker.energy
+        walker.move(vectors @ step)
+        _require_in_reach(walker, np.inf)
+        rose = walker.energy > before + walker.surface.noise
+        radius = (
+            max(0.5 * np.linalg.norm(step), 0.02 * STEP) if rose else min(1.3 * radius, step_length(walker.surface))
+        )
+    raise Lost("step_limit")

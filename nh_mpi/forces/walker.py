@@ -1,0 +1,110 @@
+"""A point on a surface with an estimate of its Hessian, which every call improves.
+
+The estimate is a model of springs, which turns and weakens with the bonds, plus a remainder that Bofill's update keeps.
+"""
+
+import copy
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.forces.surface import Surface
+
+_RIGID_STIFFNESS = 50.0  # eV/Å², given to the motions that change nothing
+_UNKNOWN_STIFFNESS = 0.3  # of whatever the springs leave free, before anything is measured
+_BENDING = 0.05  # the springs on angles beside those on bonds, likewise
+_MOST_BENDING = 0.3  # in a linear molecule those springs are nearly nil, and a fit would blow them up
+_THIRD_DERIVATIVE = 30.0  # eV/Å³, as for a stiff bond; with the noise it sets the best step for a difference
+_PROBES = (1e-4, 2e-2)  # Å
+_OVERLAP = 0.98  # a mode is measured when so much of it lies in directions that are
+_MOST_PROBES = 24
+
+
+class Walker:
+    def __init__(self, surface: Surface, x: Doubles) -> None:
+        self.surface, self.x, self.springs = surface, x, surface.springs(x)
+        self.energy, self.gradient = surface(x)
+        stiffness = 60.0 / surface.bond**3  # Badger's rule, roughly
+        self.coefficients = np.array([stiffness, _BENDING * stiffness])
+        self.remainder = _UNKNOWN_STIFFNESS * np.eye(len(x))
+        self.rigid = surface.rigid(x)
+
+    def copy(self) -> "Walker":
+        """Arrays are replaced, never changed in place."""
+        return copy.copy(self)
+
+    @property
+    def force(self) -> float:
+        """The largest on an atom, without the net force and torque that a grid or a box may leave."""
+        return float(np.linalg.norm(self.internal(self.gradient).reshape(-1, 3), axis=1).max())
+
+    def internal(self, vector: Doubles) -> Doubles:
+        return vector - self.rigid @ (self.rigid.T @ vector)
+
+    def _raw(self) -> Doubles:
+        return self.remainder + self.coefficients[0] * self.springs[0] + self.coefficients[1] * self.springs[1]
+
+    def hessian(self) -> Doubles:
+        if not self.rigid.size:
+            return self._raw()
+        return self.internal(self.internal(self._raw()).T) + _RIGID_STIFFNESS * self.rigid @ self.rigid.T
+
+    def turn(self, atoms: np.ndarray, rotation: Doubles) -> None:
+        """Tells the remainder that these free atoms are about to turn as one body."""
+        turns, count = np.where(atoms[:, None, None], rotation, np.eye(3)), len(atoms)
+        blocks = np.einsum(
+            "iab,ibjc,jdc->iajd", turns, self.remainder.reshape(count, 3, count, 3), turns, optimize=True
+        )
+        self.remainder = blocks.reshape(self.remainder.shape)
+
+    def jump(self, x: Doubles) -> None:
+        """Too far to learn from."""
+        self.energy, self.gradient = self.surface(x)
+        self.x, self.springs, self.rigid = x, self.surface.springs(x), self.surface.rigid(x)
+
+    def move(self, step: Doubles) -> None:
+        before, expected = self.gradient, self._raw() @ step
+        self.jump(self.x + step)
+        miss = self.gradient - before - 0.5 * (expected + self._raw() @ step)
+        length, size = np.linalg.norm(step), np.linalg.norm(miss)
+        if size > self.surface.noise * np.sqrt(len(step)) and length > 0:
+            u, v = step / length, miss / size
+            along = u @ v
+            cross = np.outer(v, u)
+            change = along * np.outer(v, v) + (1 - along**2) * (cross + cross.T - along * np.outer(u, u))
+            self.remainder = self.remainder + size / length * change
+
+    def _product(self, direction: Doubles, central: bool) -> Doubles:
+        """The Hessian times a unit vector. Central differences allow a longer step, and so beat noise."""
+        noise = self.surface.noise / _THIRD_DERIVATIVE
+        step = float(np.clip(np.cbrt(noise) if central else np.sqrt(noise), *_PROBES))
+        ahead = self.surface(self.x + step * direction)[1]
+        if not central:
+            return (ahead - self.gradient) / step
+        return (ahead - self.surface(self.x - step * direction)[1]) / (2 * step)
+
+    def measure(self) -> None:
+        """The whole Hessian, to which the springs are fitted."""
+        basis = np.linalg.svd(self.rigid)[0][:, self.rigid.shape[1] :] if self.rigid.size else np.eye(len(self.x))
+        reduced = basis.T @ np.column_stack([self._product(each, central=False) for each in basis.T])
+        measured = basis @ (reduced + reduced.T) @ basis.T / 2
+        springs = np.column_stack([each.ravel() for each in self.springs])
+        stretching, bending = np.maximum(np.linalg.lstsq(springs, measured.ravel(), rcond=1e-3)[0], 0.0)
+        self.coefficients = np.array([stretching, min(bending, _MOST_BENDING * stretching)])
+        self.remainder = measured - (springs @ self.coefficients).reshape(measured.shape)
+
+    def lowest_modes(self, count: int) -> tuple[Doubles, Doubles]:
+        """Davidson's method: measures the estimate's lowest modes until those are directions that it has measured."""
+        known, central = self.rigid, self.surface.noise > 1e-6
+        for _ in range(_MOST_PROBES):
+            values, vectors = np.linalg.eigh(self.hessian())
+            fresh = vectors[:, :count] - known @ (known.T @ vectors[:, :count])
+            sizes = np.linalg.norm(fresh, axis=0)
+            if sizes.max() ** 2 < 1 - _OVERLAP:
+                break
+            direction = fresh[:, sizes.argmax()] / sizes.max()
+            miss = self._product(direction, central) - self._raw() @ direction
+            cross = np.outer(miss - known @ (known.T @ miss), direction)
+            self.remainder = self.remainder + cross + cross.T - (direction @ miss) * np.outer(direction, direction)
+            known = np.column_stack([known, direction])
+        return values[:count], vectors[:, :count]

@@ -1,0 +1,190 @@
+"""The worker's side of a search from forces: one task at a time, each a whole curve with its two descents."""
+
+import contextlib
+import math
+import time
+from collections import OrderedDict
+from typing import NamedTuple
+
+import numpy as np
+
+from nh_mpi.catalogue.records import INDEX_UNCERTAIN
+from nh_mpi.catalogue.unique_points import UniquePoints
+from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.errors import RunError
+from nh_mpi.forces.directions import DIRECTIONS
+from nh_mpi.forces.paths import Lost, climb, go_down
+from nh_mpi.forces.surface import Failed, OutOfCalls, Surface
+from nh_mpi.forces.walker import Walker
+from nh_mpi.models.contract import Model
+from nh_mpi.turns import Halted
+
+RELAX, CONNECT = "relax", "connect"
+SAME_WITHIN = 0.04  # Å; no two stationary points of atoms are so close, and noise moves a soft one less
+_RADIUS = SAME_WITHIN / 64  # two records are the same within 32 times the sum of their radii
+_RECOGNISED, _LANDED = 0.02, 0.1  # Å of Newton's step, and eV/Å: a path this near a known point has arrived
+_SETTLED = SAME_WITHIN / 8  # of Newton's step
+_WHOLE_HESSIAN = 18  # coordinates; up to here, measuring all costs no more than finding the lowest modes
+_SMOOTH_FMAX, _SMALL_FMAX, _NOISES = 1e-4, 1e-7, 4.0  # the default fmax: one of the first two, or so many noises
+_PUSH_OFF = 0.1  # Å, from a saddle
+_NUDGE = 0.005  # Å, off any symmetry, which would hold a descent on a ridge
+_FLAT = 0.01  # eV/Å²; a curvature this small has no sure sign
+_KEPT_HESSIAN_BYTES = 1 << 28
+
+
+class Task(NamedTuple):
+    move: str  # a direction's name, RELAX or CONNECT
+    x: Doubles
+    seed: tuple[int, int]
+    ceiling: float  # of the energy
+    calls: float  # the most that it may take
+    news: np.ndarray  # records that the master has learnt of
+
+
+class Finding(NamedTuple):
+    point: np.ndarray  # one record, or none
+    ends: list[np.ndarray]  # likewise, for the two sides of a transition state that was new to the worker
+    ending: str | None  # None if it was cut off
+    calls: int
+    failures: int
+    seconds: float
+
+
+def default_fmax(noise: float, coordinates: int) -> float:
+    return max(_NOISES * noise, _SMALL_FMAX if coordinates <= _WHOLE_HESSIAN else _SMOOTH_FMAX)
+
+
+class ForceWorker:
+    def __init__(self, model: Model, noise: float, fmax: float | None) -> None:
+        assert model.structure
+        self.surface, self.seen = Surface(model.structure, model.space, noise), UniquePoints(model.space, True)
+        self._least_force = default_fmax(noise, self.surface.n)
+        self.fmax, self.nothing = fmax or self._least_force, np.zeros(0, self.seen.dtype)
+        self._minima: OrderedDict[bytes, tuple[Walker, bool]] = OrderedDict()  # and whether the Hessian is measured
+        self._failure: RunError | None = None
+        self.surface.routine.calls = 0
+        self._look_up(self._record(self.surface.structure.x))
+
+    def halt(self) -> None:
+        self.surface.routine.halt[0] = 1
+
+    def check(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def _record(self, x: Doubles) -> np.ndarray:
+        record = np.zeros(1, self.seen.dtype)
+        record["x"], record["radius"], record["copies"] = x, _RADIUS, 1
+        self.seen.set_keys(record)
+        return record
+
+    def _look_up(self, record: np.ndarray) -> np.ndarray:
+        row = self.seen.row_of(record)
+        return self.seen.take(np.array([row])) if row >= 0 else self.nothing
+
+    def _known(self, walker: Walker) -> np.ndarray:
+        return self._look_up(self._record(self.surface.whole(walker.x)))
+
+    def _has_arrived(self, walker: Walker, distance: float, index: int) -> bool:
+        # On a soft mode a small force says little, and a point that is far off would be stored twice.
+        if walker.force <= self.fmax and (distance < _SETTLED or walker.force <= self._least_force):
+            return True
+        is_near = distance < _RECOGNISED and walker.force < _LANDED
+        return is_near and index in self._known(walker)["index"]
+
+    def _settle(self, walker: Walker, index: int) -> tuple[np.ndarray, Doubles | None]:
+        """The record of the point that a path has reached. If it is new, also its lowest mode."""
+        if len(known := self._known(walker)):
+            return known, None
+        if whole := self.surface.n <= _WHOLE_HESSIAN:
+            walker.measure()
+        modes = min(index + 1, self.surface.n - walker.rigid.shape[1])
+        values, vectors = walker.lowest_modes(modes)
+        record = self._record(self.surface.whole(walker.x))
+        record["energy"], record["residual"] = walker.energy, np.abs(walker.gradient).max()
+        record["index"], record["flags"] = np.sum(values < -_FLAT), INDEX_UNCERTAIN * np.any(np.abs(values) <= _FLAT)
+        if record["index"][0] == index == 0:
+            self._keep(record["x"][0], walker.copy(), whole)
+        return record, vectors[:, 0]
+
+    def _keep(self, x: Doubles, walker: Walker, measured: bool) -> None:
+        self._minima[x.tobytes()] = walker, measured
+        self._minima.move_to_end(x.tobytes())
+        while len(self._minima) > max(2, _KEPT_HESSIAN_BYTES // (24 * self.surface.n**2)):
+            self._minima.popitem(last=False)
+
+    def _minimum(self, walker: Walker) -> np.ndarray:
+        """Where a descent ends. From a ridge it goes on down."""
+        for _ in range(3):
+            go_down(walker, lambda each, distance: self._has_arrived(each, distance, 0))
+            record, mode = self._settle(walker, 0)
+            if record["index"][0] == 0:
+                if not self.surface.holds_together(walker.x):
+                    raise Lost("dissociated")
+                self.seen.add(record)
+                return record
+            mode = walker.lowest_modes(1)[1][:, 0] if mode is None else mode
+            walker.move(-math.copysign(_PUSH_OFF, mode @ walker.gradient) * mode)
+        raise Lost("stalled")
+
+    def _ends(self, walker: Walker, mode: Doubles, random: np.random.Generator) -> list[np.ndarray]:
+        ends = []
+        for sense in (1, -1):
+            side, end = walker.copy(), self.nothing
+            nudge = side.internal(random.normal(size=len(mode)))
+            with contextlib.suppress(Lost, Failed):
+                side.move(sense * _PUSH_OFF * mode + _NUDGE * nudge / np.linalg.norm(nudge))
+                end = self._minimum(side)
+            ends.append(end)
+        return ends
+
+    def _at_minimum(self, x: Doubles) -> Walker:
+        walker, measured = self._minima.get(x.tobytes()) or (Walker(self.surface, x[self.surface.moving]), False)
+        if not measured:
+            walker.measure()
+        self._keep(x, walker, True)
+        return walker.copy()
+
+    def _work(self, task: Task, found: list[np.ndarray]) -> str:
+        """Appends the point, and then its ends, so that what is finished survives a stop."""
+        random = np.random.default_rng(task.seed)
+        if task.move in (RELAX, CONNECT):
+            walker = Walker(self.surface, task.x[self.surface.moving])
+            if task.move == RELAX:
+                found.append(self._minimum(walker))
+                return "minimum"
+            walker.measure()
+            found += [self._look_up(self._record(task.x)), *self._ends(walker, walker.lowest_modes(1)[1][:, 0], random)]
+            return "known_saddle"
+        walker = self._at_minimum(task.x)
+        mode = DIRECTIONS[task.move](walker, random, task.ceiling)
+        climb(walker, mode, task.ceiling, lambda each, distance: self._has_arrived(each, distance, 1))
+        record, mode = self._settle(walker, 1)
+        if record["index"][0] != 1:
+            return "other_index"
+        found.append(record)
+        if mode is None:
+            return "known_saddle"
+        self.seen.add(record)
+        found += self._ends(walker, mode, random)
+        return "new_saddle"
+
+    def perform(self, order: Task) -> Finding:
+        surface, began, found, ending = self.surface, time.perf_counter(), list[np.ndarray](), None
+        surface.routine.calls, surface.failures, surface.allowed = 0, 0, order.calls
+        for k in range(len(order.news)):
+            self.seen.add(order.news[k : k + 1])
+        try:
+            ending = self._work(order, found)
+        except Lost as lost:
+            ending = str(lost)
+        except (Failed, np.linalg.LinAlgError) as error:
+            ending = "failed" if isinstance(error, Failed) else "stalled"
+        except (Halted, OutOfCalls):
+            pass
+        except RunError as error:
+            self._failure = error
+        seconds = time.perf_counter() - began
+        return Finding(
+            found[0] if found else self.nothing, found[1:], ending, surface.routine.calls, surface.failures, seconds
+        )

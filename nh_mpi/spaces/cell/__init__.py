@@ -1,0 +1,1 @@
+"""Atoms in a periodic cell, or beside fixed atoms."""
