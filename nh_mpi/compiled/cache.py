@@ -9,6 +9,7 @@ import contextlib
 import errno
 import fcntl
 import functools
+import glob
 import hashlib
 import logging
 import os
@@ -81,7 +82,9 @@ def numba_cache_for(module: str) -> Iterator[None]:
 
 
 def cached_files(function: Any, ending: str = "nbc") -> list[Path]:
-    return list(module_folder(function.__module__).glob(f"*/*.{function.__name__}-*.{ending}"))
+    """Unlike pathlib's, this glob bears a folder that another rank removes meanwhile."""
+    folder = module_folder(function.__module__)
+    return [folder / name for name in glob.glob(f"*/*.{function.__name__}-*.{ending}", root_dir=folder)]
 
 
 def has_room(module: str) -> bool:

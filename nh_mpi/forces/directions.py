@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.forces.paths import follow_curve
@@ -51,6 +50,8 @@ def rotors(surface: Surface, x: Doubles) -> list[tuple[int, Doubles, np.ndarray]
 
 def torsion(walker: Walker, random: np.random.Generator, ceiling: float) -> Doubles | None:
     """Turns a group about a bond as a rigid body, in one step."""
+    from scipy.spatial.transform import Rotation  # slow to load
+
     choices, surface = rotors(walker.surface, walker.x), walker.surface
     if not choices:
         bond(walker, random, ceiling)

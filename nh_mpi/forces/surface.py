@@ -4,8 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+import scipy  # its parts load at their first use, so other searches do not wait for them
 
 from nh_mpi.compiled.arrays import Doubles, Ints
 from nh_mpi.compiled.routines import Routine
@@ -93,7 +92,10 @@ class Surface:
         """Labels the atoms by the piece that these bonds join them to. All fixed atoms are one piece."""
         fixed, count = np.flatnonzero(~self.structure.is_free), len(self.structure.radii)
         i, j = np.append(i, fixed[1:]), np.append(j, fixed[:-1])
-        return connected_components(coo_array((np.ones(len(i)), (i, j)), shape=(count, count)), directed=False)[1]
+        from scipy.sparse.csgraph import connected_components
+
+        graph = scipy.sparse.coo_array((np.ones(len(i)), (i, j)), shape=(count, count))
+        return connected_components(graph, directed=False)[1]
 
     def holds_together(self, x: Doubles, slack: float = 1.0) -> bool:
         return not self.parts(*self.pairs(x, slack * self._loosest)[:2]).any()
@@ -112,7 +114,7 @@ class Surface:
         columns = 3 * np.stack(atoms, axis=1)[:, :, None] + np.arange(3)
         rows = np.broadcast_to(np.arange(count)[:, None, None], columns.shape)
         entries = np.stack(slopes, axis=1).ravel(), (rows.ravel(), columns.ravel())
-        matrix = coo_array(entries, shape=(count, len(self.structure.x))).tocsc()[:, self.moving]
+        matrix = scipy.sparse.coo_array(entries, shape=(count, len(self.structure.x))).tocsc()[:, self.moving]
         return (matrix.T @ matrix).toarray()
 
     def springs(self, x: Doubles) -> tuple[Doubles, Doubles]:
