@@ -88,16 +88,15 @@ def _switch(name: str, value: Any) -> bool:
 
 
 def _path(name: str, value: Any) -> str:
-    if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in os.fspath(value):
-        raise InputError(f"{name} must be the name of a file, not {shortened(value)}")
+    path = _word(name, value, "the name of a file")
     if os.fspath(value).lower().endswith(("/", ".csv", ".npz", ".xyz")):
         raise InputError(f"{name} must name an HDF5 file, not {shortened(value)}; `export` writes other formats")
-    return os.path.expanduser(value)
+    return path
 
 
-def _word(name: str, value: Any) -> str:
+def _word(name: str, value: Any, what: str = "a name") -> str:
     if not isinstance(value, str | os.PathLike) or not os.fspath(value) or "\0" in os.fspath(value):
-        raise InputError(f"{name} must be a name, not {shortened(value)}")
+        raise InputError(f"{name} must be {what}, not {shortened(value)}")
     return os.path.expanduser(value)
 
 

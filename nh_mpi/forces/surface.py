@@ -90,10 +90,10 @@ class Surface:
 
     def parts(self, i: Ints, j: Ints) -> Ints:
         """Labels the atoms by the piece that these bonds join them to. All fixed atoms are one piece."""
-        fixed, count = np.flatnonzero(~self.structure.is_free), len(self.structure.radii)
-        i, j = np.append(i, fixed[1:]), np.append(j, fixed[:-1])
         from scipy.sparse.csgraph import connected_components
 
+        fixed, count = np.flatnonzero(~self.structure.is_free), len(self.structure.radii)
+        i, j = np.append(i, fixed[1:]), np.append(j, fixed[:-1])
         graph = scipy.sparse.coo_array((np.ones(len(i)), (i, j)), shape=(count, count))
         return connected_components(graph, directed=False)[1]
 

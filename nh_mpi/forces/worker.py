@@ -62,8 +62,7 @@ class ForceWorker:
         self.fmax, self.nothing = fmax or self._least_force, np.zeros(0, self.seen.dtype)
         self._minima: OrderedDict[bytes, tuple[Walker, bool]] = OrderedDict()  # and whether the Hessian is measured
         self._failure: RunError | None = None
-        self.surface.routine.calls = 0
-        self._look_up(self._record(self.surface.structure.x))
+        self._look_up(self._record(self.surface.structure.x))  # loads its kernels before the first order
 
     def halt(self) -> None:
         self.surface.routine.halt[0] = 1
