@@ -5,8 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.forces.neighbours import Pairs
 from nh_mpi.forces.paths import follow_curve
-from nh_mpi.forces.surface import BONDED, Pairs, Surface
+from nh_mpi.forces.surface import BONDED, Surface
 from nh_mpi.forces.walker import Walker
 from nh_mpi.spaces.cell.space import nearest_images
 
@@ -91,11 +92,11 @@ def atom(walker: Walker, random: np.random.Generator, ceiling: float) -> None:
     """Pushes one exposed atom, mostly along the surface that it sits on."""
     bonds, forces = walker.surface.pairs(walker.x, BONDED), np.zeros((len(walker.surface.structure.radii), 3))
     chosen = _exposed_atom(walker, bonds, random)
-    forces[chosen] = _along_surface(bonds, np.arange(len(forces)) == chosen, random)
+    forces[chosen] = along_surface(bonds, np.arange(len(forces)) == chosen, random)
     _push(walker, random, forces, ceiling)
 
 
-def _along_surface(bonds: Pairs, members: np.ndarray, random: np.random.Generator) -> Doubles:
+def along_surface(bonds: Pairs, members: np.ndarray, random: np.random.Generator) -> Doubles:
     outward = (members[bonds.i].astype(float) - members[bonds.j]) @ bonds.apart
     outward, push = outward / (np.linalg.norm(outward) + 1e-9), random.normal(size=3)
     return push - (push @ outward) * outward * random.uniform(0.7, 1.0)
@@ -115,15 +116,15 @@ def group(walker: Walker, random: np.random.Generator, ceiling: float) -> None:
             members[random.choice(touching, p=weights / weights.sum())] = True
     forces, arms = np.zeros(places.shape), nearest_images(places[members] - places[first], surface.structure.axes)
     twist = np.cross(random.normal(size=3), arms - arms.mean(axis=0)) / surface.bond * (random.random() < 0.5)
-    forces[members] = _along_surface(bonds, members, random) + twist
+    forces[members] = along_surface(bonds, members, random) + twist
     _push(walker, random, forces, ceiling)
 
 
 def soft_mode(walker: Walker, random: np.random.Generator, ceiling: float) -> None:
     """Sets out along one soft mode, with a little of the others."""
-    hessian = walker.hessian()
-    vectors = np.linalg.eigh(hessian)[1][:, : min(_SOFT_MODES, len(hessian) - walker.rigid.shape[1])]
-    follow_curve(walker, hessian @ vectors @ random.normal(size=vectors.shape[1]) ** 3, ceiling)
+    count = min(_SOFT_MODES, len(walker.x) - walker.rigid.shape[1])
+    values, vectors = walker.spectrum(count)
+    follow_curve(walker, vectors[:, :count] @ (values[:count] * random.normal(size=count) ** 3), ceiling)
 
 
 DIRECTIONS: dict[str, Move] = {"torsion": torsion, "atom": atom, "soft_mode": soft_mode, "group": group, "bond": bond}

@@ -12,6 +12,7 @@ from nh_mpi.catalogue.saturation import Evidence, limit_reached, weigh
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.errors import RunError
 from nh_mpi.forces.directions import DIRECTIONS, rotors
+from nh_mpi.forces.recycling import GUESSES, Process
 from nh_mpi.forces.surface import Surface
 from nh_mpi.forces.worker import CONNECT, RELAX, SAME_WITHIN, Finding, Task
 from nh_mpi.models.contract import Model
@@ -23,10 +24,15 @@ from nh_mpi.text import counted
 _OPEN_CEILING = 6.0  # eV above a minimum, where no window is given: a bond or two
 _OVERSHOOT = (1.3, 0.3)  # a curve may pass so many times, and eV, above the window: it does not keep to the lowest way
 # A minimum is exhausted after so many curves, and so many for each free coordinate, have given nothing new ...
-_QUIET_CURVES, _QUIET_CURVES_EACH = 60, 4
+_QUIET_CURVES, _QUIET_CURVES_EACH, _MOST_COUNTED = 60, 4, 300
 _PATIENCE = 2.0  # ... and so many times the curves that its transition states took.
+_LEAST_FOR_GUESSES = 15  # coordinates; a smaller molecule has no second place like the first
 _PRIOR_CALLS = 150.0  # a move starts as if it had found one point for this many calls
-_FRUITFUL = 3.0  # a new transition state earns its minimum so many more curves before the others' turn
+_LEAST_CHARGE = 3  # calls, for a guess that needed none to see that it is known
+_MEMORY, _LEAST_MEMORY = 0.3, 1000  # yields fade over this share of the calls so far, plus so many
+_NEAR_MISSES = 0.3  # of the guesses
+_LOW_BIAS = 0.25
+_FRUITFUL = 1.5  # a new transition state earns its minimum so many more curves before the others' turn
 
 
 class ForceMaster:
@@ -40,11 +46,12 @@ class ForceMaster:
         self._finished = self.history.ledgers.setdefault(f"forces {options.seed}", FinishedStarts())
         memory = self.history.forces
         memory.setdefault("failed_calls", 0)
+        self._processes: list[list[int]] = memory.setdefault("processes", [])  # rows: a minimum, and a saddle from it
         if memory.get("aim") != self.history.aim:
             memory |= {"aim": self.history.aim, "curves": {}, "moves": {}}
         # By the minimum's row: its curves, how many there were at its last news, and its news.
         self._curves: dict[str, list[int]] = memory["curves"]
-        self._moves: dict[str, list[int]] = memory["moves"]  # new points and calls
+        self._moves: dict[str, list[float]] = memory["moves"]  # new points and calls
         self._edges = {int(row): (int(a), int(b)) for row, a, b in store.tables.get(EDGES, ())}
         self._energy, self._index = list[float](), list[int]()
         for block in self.catalogue.points.blocks(0, len(self.catalogue)):
@@ -56,6 +63,7 @@ class ForceMaster:
         self._out: dict[int, tuple[Task, int, int]] = {}  # by worker: its task, start number and minimum
         self._told: defaultdict[int, int] = defaultdict(int)  # rows
         self._aside: list[Finding] = []  # too deep, unless the network grows towards them
+        self._near_misses: list[Process] = []  # the same; their relatives may well be wanted
         surface = Surface(model.structure, model.space, 0.0)
         self._has_rotors = bool(rotors(surface, model.structure.x[surface.moving]))
         self._earlier_seconds, self._began = self.history.search_seconds, time.perf_counter()
@@ -77,7 +85,7 @@ class ForceMaster:
 
     def _is_exhausted(self, row: int) -> bool:
         curves, at_news, _ = self._curves.get(str(row), (0, 0, 0))
-        quiet = _QUIET_CURVES + _QUIET_CURVES_EACH * min(self._coordinates, 100)
+        quiet = _QUIET_CURVES + _QUIET_CURVES_EACH * min(self._coordinates, _MOST_COUNTED)
         return curves - at_news >= max(quiet, _PATIENCE * at_news) and self.options.starts is None
 
     def _survey(self) -> None:
@@ -91,7 +99,7 @@ class ForceMaster:
 
         def turn(row: int) -> float:
             curves, _, news = self._curves.get(str(row), (0, 0, 0))
-            return (curves + busy[row] + _FRUITFUL) / (1 + news) * math.sqrt(1 + ranks[row])
+            return (curves + busy[row] + _FRUITFUL) / (1 + news) * (1 + ranks[row]) ** _LOW_BIAS
 
         return min(self._open, key=turn)
 
@@ -103,7 +111,21 @@ class ForceMaster:
             points, calls = self._moves.get(move, (0, 0))
             return (1 + points) / (_PRIOR_CALLS * (1 + busy[move]) + calls)
 
-        return max((move for move in DIRECTIONS if move != "torsion" or self._has_rotors), key=worth)
+        usable = [move for move in DIRECTIONS if move != "torsion" or self._has_rotors]
+        return max(usable + list(GUESSES) * (bool(self._processes) and self.space.n >= _LEAST_FOR_GUESSES), key=worth)
+
+    def _known_processes(self, number: int) -> tuple[Process, ...]:
+        """One of the latest, and one of the lowest."""
+        random = np.random.default_rng((self.options.seed or 0, number, 1))
+        first, second = random.random(2) ** 2 * len(self._processes)
+        chosen = self._processes[-1 - int(first)], sorted(self._processes, key=self._barrier)[int(second)]
+        latest, low = (Process(*self.catalogue.points.take(np.array(rows))["x"].reshape(2, -1, 3)) for rows in chosen)
+        if self._near_misses and random.random() < _NEAR_MISSES:
+            latest = self._near_misses[random.integers(len(self._near_misses))]
+        return latest, low
+
+    def _barrier(self, rows: list[int]) -> float:
+        return self._energy[rows[1]] - self._energy[rows[0]]
 
     def order(self, worker: int) -> Task | None:
         """One at a time: a task is long beside a message, and the next should know what this one found."""
@@ -122,7 +144,9 @@ class ForceMaster:
             return None
         ((number, _),) = self._finished.hand_out(1)
         news, self._told[worker] = np.arange(self._told[worker], len(self.catalogue)), len(self.catalogue)
-        task = Task(move, x, (options.seed or 0, number), ceiling, left, self.catalogue.points.take(news))
+        known = self._known_processes(number) if move in GUESSES else ()
+        seed = options.seed or 0, number
+        task = Task(move, x, seed, ceiling, left, self.catalogue.points.take(news), self._top(), known)
         self._out[worker] = task, number, row
         return task
 
@@ -159,7 +183,9 @@ class ForceMaster:
         (task, number, row), history, known = self._out.pop(worker), self.history, len(self.catalogue)
         if len(report.point) and not self._admit(report):
             self._aside.append(report)
+            self._near_misses.append(Process(task.x.reshape(-1, 3), report.point["x"].reshape(-1, 3)))
         if news := len(self.catalogue) - known:
+            self._processes += [[row, known]] * (row >= 0 and self._index[known] == 1)
             self._aside = [each for each in self._aside if not self._admit(each)]
         history.calls += report.calls
         history.steps += report.calls
@@ -176,8 +202,12 @@ class ForceMaster:
                 raise RunError(f"the structure does not relax to a minimum: its descent ended as {report.ending}")
         if row >= 0 and report.ending:
             curves, moves = self._curves.setdefault(str(row), [0, 0, 0]), self._moves.setdefault(task.move, [0, 0])
-            curves[:] = (curves[0] + 1, curves[0] + 1, curves[2] + 1) if news else (curves[0] + 1, *curves[1:])
-            moves[:] = moves[0] + bool(news), moves[1] + report.calls
+            curves[0] += report.calls > 0
+            curves[1:] = (curves[0], curves[2] + 1) if news else curves[1:]
+            moves[:] = moves[0] + bool(news), moves[1] + max(report.calls, _LEAST_CHARGE)
+            kept = math.exp(-report.calls / (_LEAST_MEMORY + _MEMORY * history.calls))
+            for each in self._moves.values():
+                each[:] = kept * each[0], kept * each[1]
         if news:
             history.effort_at_news = dataclasses.replace(history.effort)
             history.discoveries.append([history.search_seconds, len(self.catalogue), self._evidence().unseen])

@@ -12,10 +12,11 @@ STEP = 0.2  # Å, for bonds of 2.5 Å and more; shorter steps teach the Hessian 
 _MOST_CURVE_STEPS, _MOST_SADDLE_STEPS, _MOST_DESCENT_STEPS = 50, 60, 400
 _PAST_THE_TOP = 0.7  # of its greatest t: from there the curve heads for a stationary point
 _MOST_FLAT_STEPS = 12  # without a negative eigenvalue, on the way to a saddle
+_MOST_EASINGS, _HOLDING = 5, 100.0  # steps, and eV/Å²
 _TORN = 1.25  # a saddle may be so much looser than a minimum
 _SOFTEST = 0.01  # eV/Å²; no step divides by less
 
-Enough = Callable[[Walker, float], bool]  # takes the length of Newton's step too
+Enough = Callable[[Walker, Doubles], bool]  # takes Newton's step too
 
 
 class Lost(Exception):
@@ -38,7 +39,8 @@ def follow_curve(walker: Walker, d: Doubles, ceiling: float) -> None:
     length, tangent, highest = step_length(walker.surface), None, 0.0
     for _ in range(_MOST_CURVE_STEPS):
         d = walker.internal(d) / np.linalg.norm(walker.internal(d))
-        z, newton = np.linalg.solve(walker.hessian(), np.column_stack([d, -walker.internal(walker.gradient)])).T
+        values, vectors = walker.spectrum(0, d)
+        z, newton = np.array([d, -walker.internal(walker.gradient)]) @ vectors / values @ vectors.T
         tangent = z / np.linalg.norm(z) * (1.0 if tangent is None else np.sign(z @ tangent))
         across = newton - (newton @ tangent) * tangent
         off = float(np.linalg.norm(across)) / length
@@ -63,11 +65,29 @@ def _trusted_step(curvatures: Doubles, slopes: Doubles, radius: float) -> Double
     return step
 
 
+def relax_across(walker: Walker, way: Doubles, ceiling: float) -> Doubles:
+    """Eases the strain of a guess, without going back along the way that led to it. Returns the mode to climb."""
+    way = walker.internal(way) / np.linalg.norm(walker.internal(way))
+    for _ in range(_MOST_EASINGS):
+        values, vectors = walker.spectrum(0, way)
+        along = way @ vectors
+        values, mixes = np.linalg.eigh(np.diag(np.abs(values)) + _HOLDING * np.outer(along, along))
+        step = _trusted_step(values, walker.internal(walker.gradient) @ vectors @ mixes, step_length(walker.surface))
+        if np.linalg.norm(step) < 0.9 * step_length(walker.surface):
+            break
+        walker.move(vectors @ mixes @ step)
+        if np.linalg.norm(walker.gradient) < 1.5 and walker.energy < ceiling:
+            break
+    _require_in_reach(walker, ceiling)
+    walker.lowest_modes(1)
+    return way
+
+
 def climb(walker: Walker, mode: Doubles | None, ceiling: float, enough: Enough) -> None:
     """Up one mode and down all others. Until some curvature is negative, it keeps to the mode most like `mode`."""
     radius, flat = step_length(walker.surface), 0
     for _ in range(_MOST_SADDLE_STEPS):
-        values, vectors = np.linalg.eigh(walker.hessian())
+        values, vectors = walker.spectrum(1)
         slopes, up = vectors.T @ walker.internal(walker.gradient), 0
         if mode is not None and values[0] > 0:
             up = int(np.argmax(np.abs(mode @ vectors)))
@@ -75,11 +95,11 @@ def climb(walker: Walker, mode: Doubles | None, ceiling: float, enough: Enough) 
         if flat > _MOST_FLAT_STEPS:
             raise Lost("stalled")
         curvatures = np.abs(values)
-        if enough(walker, float(np.linalg.norm(slopes / np.maximum(curvatures, _SOFTEST)))):
+        if enough(walker, vectors @ (-slopes / np.copysign(np.maximum(curvatures, _SOFTEST), values))):
             return
         slopes[up] *= -1
         step, before = vectors @ _trusted_step(curvatures, slopes, radius), walker.gradient
-        expected = walker.hessian() @ step
+        expected = walker.times(step)
         walker.move(step)
         _require_in_reach(walker, ceiling)
         miss = np.linalg.norm(walker.internal(walker.gradient - before) - expected) / np.linalg.norm(before)
@@ -90,9 +110,9 @@ def climb(walker: Walker, mode: Doubles | None, ceiling: float, enough: Enough) 
 def go_down(walker: Walker, enough: Enough) -> None:
     radius = step_length(walker.surface) / 2
     for _ in range(_MOST_DESCENT_STEPS):
-        values, vectors = np.linalg.eigh(walker.hessian())
+        values, vectors = walker.spectrum(0)
         slopes = vectors.T @ walker.internal(walker.gradient)
-        if enough(walker, float(np.linalg.norm(slopes / np.maximum(np.abs(values), _SOFTEST)))):
+        if enough(walker, vectors @ (-slopes / np.maximum(np.abs(values), _SOFTEST))):
             return
         step, before = _trusted_step(np.abs(values), slopes, radius), walker.energy
         walker.move(vectors @ step)

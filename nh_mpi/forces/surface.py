@@ -1,7 +1,7 @@
 """A structure's energy surface over its free coordinates, with its calls counted and its bonds at hand."""
 
 import math
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy  # its parts load at their first use, so other searches do not wait for them
@@ -9,6 +9,7 @@ import scipy  # its parts load at their first use, so other searches do not wait
 from nh_mpi.compiled.arrays import Doubles, Ints
 from nh_mpi.compiled.routines import Routine
 from nh_mpi.errors import RunError
+from nh_mpi.forces.neighbours import Neighbours, Pairs
 from nh_mpi.models.callbacks import begin_call, users_traceback
 from nh_mpi.models.contract import Structure
 from nh_mpi.spaces.cell.space import nearest_images
@@ -19,6 +20,7 @@ _MOST_FAILURES = 30  # in a row; then the calculator always fails
 _DECAY = 8.0  # of a bond's stiffness with its relative stretch
 _NEAR = 1.8  # times a pair's bond length; further pairs have no stiffness to speak of
 BONDED, _LOOSE = 1.25, 1.7  # likewise
+DENSE = 120  # coordinates; up to here, whole matrices and their eigenvalues cost less than sparse ones
 _MOST_DIRECTED_BONDS = 4  # an atom with more neighbours is in a metal, where angles cost little
 
 
@@ -30,27 +32,20 @@ class OutOfCalls(Exception):
     pass
 
 
-class Pairs(NamedTuple):
-    """Near pairs of a free atom i with any atom j, each once."""
-
-    i: Ints
-    j: Ints
-    apart: Doubles  # (pairs, 3) from j to i
-    stretch: Doubles  # their distance over their bond length
-
-
 class Surface:
     def __init__(self, structure: Structure, space: Space, noise: float) -> None:
         self.structure, self.space, self.noise = structure, space, noise
         self.free, self.moving, self.n = np.flatnonzero(structure.is_free), structure.moving, len(structure.moving)
         self.routine, self.failures, self.allowed = Routine(0), 0, math.inf
         self._in_a_row = 0
-        self._lengths = structure.radii[self.free, None] + structure.radii
-        self._once = (self.free[:, None] < np.arange(len(structure.radii))) | ~structure.is_free
-        start = structure.x[self.moving]
-        stretches = np.linalg.norm(self._apart(start), axis=2) / self._lengths
-        self._lengths = self._lengths * np.median(np.sort(stretches, axis=1)[:, 1])
-        self.bond = float(np.median(np.sort(stretches * (structure.radii[self.free, None] + structure.radii))[:, 1]))
+        start, places = structure.x[self.moving], structure.x.reshape(-1, 3)
+        distances = np.linalg.norm(nearest_images(places[self.free, None] - places, structure.axes), axis=2)
+        stretches = distances / (structure.radii[self.free, None] + structure.radii)
+        radii = structure.radii * np.median(np.sort(stretches)[:, 1])
+        self._neighbours = Neighbours(structure.is_free, radii, structure.axes)
+        self.bond = float(np.median(np.sort(distances)[:, 1]))
+        self._latest = start, self._neighbours.within(structure.x, _NEAR)
+        self._column = 3 * (np.cumsum(structure.is_free) - 1).clip(0)  # of each free atom's first coordinate
         self._loosest = _LOOSE
         while not self.holds_together(start):  # a complex, or a molecule above a surface
             self._loosest *= 1.4
@@ -79,14 +74,13 @@ class Surface:
                 return energy, gradient[self.moving]
         raise Failed
 
-    def _apart(self, x: Doubles) -> Doubles:
-        return nearest_images(x.reshape(-1, 1, 3) - self.whole(x).reshape(-1, 3), self.structure.axes)
-
     def pairs(self, x: Doubles, reach: float) -> Pairs:
-        apart = self._apart(x)
-        stretch = np.sqrt(np.einsum("ijk,ijk->ij", apart, apart)) / self._lengths
-        rows, j = np.nonzero(self._once & (stretch < reach))
-        return Pairs(self.free[rows], j, apart[rows, j], stretch[rows, j])
+        if reach > _NEAR:
+            return self._neighbours.within(self.whole(x), reach)
+        if x is not self._latest[0]:
+            self._latest = x, self._neighbours.within(self.whole(x), _NEAR)
+        kept = self._latest[1].stretch < reach
+        return Pairs(*(each[kept] for each in self._latest[1]))
 
     def parts(self, i: Ints, j: Ints) -> Ints:
         """Labels the atoms by the piece that these bonds join them to. All fixed atoms are one piece."""
@@ -98,7 +92,7 @@ class Surface:
         return connected_components(graph, directed=False)[1]
 
     def holds_together(self, x: Doubles, slack: float = 1.0) -> bool:
-        return not self.parts(*self.pairs(x, slack * self._loosest)[:2]).any()
+        return any(not self.parts(*self.pairs(x, reach)[:2]).any() for reach in (BONDED, slack * self._loosest))
 
     def rigid(self, x: Doubles) -> Doubles:
         """(n, k) orthonormal motions that change nothing."""
@@ -108,27 +102,26 @@ class Surface:
         vectors, sizes, _ = np.linalg.svd(np.array(motions), full_matrices=False)
         return vectors[:, sizes > 1e-2 * sizes[0]]  # a molecule this close to a line does not turn about it
 
-    def _gram(self, atoms: list[Ints], slopes: list[Doubles]) -> Doubles:
-        """BᵀB for coordinates whose slopes (count, 3) by each of their atoms are given."""
-        count = len(atoms[0])
-        columns = 3 * np.stack(atoms, axis=1)[:, :, None] + np.arange(3)
-        rows = np.broadcast_to(np.arange(count)[:, None, None], columns.shape)
-        entries = np.stack(slopes, axis=1).ravel(), (rows.ravel(), columns.ravel())
-        matrix = scipy.sparse.coo_array(entries, shape=(count, len(self.structure.x))).tocsc()[:, self.moving]
-        return (matrix.T @ matrix).toarray()
+    def _slopes(self, atoms: list[Ints], slopes: list[Doubles]) -> Any:
+        """The sparse matrix of coordinates whose slopes (count, 3) by each of their atoms are given."""
+        ends, width = np.stack(atoms, axis=1)[:, :, None], 3 * len(atoms)
+        entries, columns = np.stack(slopes, axis=1) * self.structure.is_free[ends], self._column[ends] + np.arange(3)
+        parts = entries.ravel(), columns.ravel(), width * np.arange(len(ends) + 1)
+        matrix = scipy.sparse.csr_array(parts, shape=(len(ends), self.n))
+        return matrix.toarray() if self.n <= DENSE else matrix
 
-    def springs(self, x: Doubles) -> tuple[Doubles, Doubles]:
-        """Hessians of unit springs on the bonds and on their angles, after Lindh. They cost no call."""
+    def springs(self, x: Doubles) -> tuple[Any, Any]:
+        """Two B whose BᵀB are Hessians of unit springs on bonds and on angles, after Lindh. They cost no call."""
         i, j, apart, stretch = self.pairs(x, _NEAR)
         distance = np.linalg.norm(apart, axis=1, keepdims=True)
         unit, weight = apart / distance, np.exp(-0.5 * _DECAY * (stretch - 1))[:, None]
-        stretching = self._gram([i, j], [weight * unit, -weight * unit])
-        arms = np.flatnonzero(np.tile(stretch < 1.5, 2))
+        stretching = self._slopes([i, j], [weight * unit, -weight * unit])
+        bonds = np.bincount(np.append(j, i), np.tile(weight[:, 0] > 0.35, 2))[np.append(j, i)]
+        arms = np.flatnonzero(np.tile(stretch < 1.5, 2) & (bonds <= _MOST_DIRECTED_BONDS))
         centre, tip = np.append(j, i)[arms], np.append(i, j)[arms]
         unit, weight, distance = np.vstack([unit, -unit])[arms], weight[arms % len(i)], distance[arms % len(i)]
-        directed = np.flatnonzero(np.bincount(centre, weight[:, 0] > 0.35)[centre] <= _MOST_DIRECTED_BONDS)
-        a, b = (directed[each] for each in np.nonzero(np.triu(centre[directed, None] == centre[directed], 1)))
+        a, b = np.nonzero(np.triu(centre[:, None] == centre, 1))
         cosine = np.sum(unit[a] * unit[b], axis=1, keepdims=True)
         size = self.bond * np.minimum(weight[a], 1.5) * np.minimum(weight[b], 1.5) / np.sqrt(1.05 - cosine**2)
         one, other = (size * (cosine * unit[p] - unit[q]) / distance[p] for p, q in ((a, b), (b, a)))
-        return stretching, self._gram([tip[a], tip[b], centre[a]], [one, other, -one - other])
+        return stretching, self._slopes([tip[a], tip[b], centre[a]], [one, other, -one - other])

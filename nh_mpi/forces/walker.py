@@ -8,7 +8,9 @@ import copy
 import numpy as np
 
 from nh_mpi.compiled.arrays import Doubles
-from nh_mpi.forces.surface import Surface
+from nh_mpi.forces.subspace import ritz_pairs
+from nh_mpi.forces.surface import DENSE, Surface
+from nh_mpi.models.from_calculators import bofill_update
 
 _RIGID_STIFFNESS = 50.0  # eV/Å², given to the motions that change nothing
 _UNKNOWN_STIFFNESS = 0.3  # of whatever the springs leave free, before anything is measured
@@ -18,6 +20,7 @@ _THIRD_DERIVATIVE = 30.0  # eV/Å³, as for a stiff bond; with the noise it sets
 _PROBES = (1e-4, 2e-2)  # Å
 _OVERLAP = 0.98  # a mode is measured when so much of it lies in directions that are
 _MOST_PROBES = 24
+_CARRIED_MODES = 12  # from one subspace to the next
 
 
 class Walker:
@@ -28,6 +31,9 @@ class Walker:
         self.coefficients = np.array([stiffness, _BENDING * stiffness])
         self.remainder = _UNKNOWN_STIFFNESS * np.eye(len(x))
         self.rigid = surface.rigid(x)
+        self.is_fitted = False  # to a measured Hessian, here or on the way here
+        self._guide: Doubles | None = None  # roughly the Hessian's inverse
+        self._soft = np.zeros((len(x), 0))
 
     def copy(self) -> "Walker":
         """Arrays are replaced, never changed in place."""
@@ -41,13 +47,35 @@ class Walker:
     def internal(self, vector: Doubles) -> Doubles:
         return vector - self.rigid @ (self.rigid.T @ vector)
 
-    def _raw(self) -> Doubles:
-        return self.remainder + self.coefficients[0] * self.springs[0] + self.coefficients[1] * self.springs[1]
+    def _times(self, vectors: Doubles) -> Doubles:
+        springs = (
+            size * (each.T @ (each @ vectors)) for size, each in zip(self.coefficients, self.springs, strict=True)
+        )
+        return sum(springs, self.remainder @ vectors)
 
-    def hessian(self) -> Doubles:
+    def times(self, vectors: Doubles) -> Doubles:
+        """The Hessian times a vector or columns."""
         if not self.rigid.size:
-            return self._raw()
-        return self.internal(self.internal(self._raw()).T) + _RIGID_STIFFNESS * self.rigid @ self.rigid.T
+            return self._times(vectors)
+        return self.internal(self._times(self.internal(vectors))) + _RIGID_STIFFNESS * self.rigid @ (
+            self.rigid.T @ vectors
+        )
+
+    def spectrum(self, modes: int, *loads: Doubles) -> tuple[Doubles, Doubles]:
+        """Eigenvalues and vectors. In a large structure, only of a subspace.
+
+        That holds the lowest `modes`, the gradient, the `loads`, and the Hessian's responses to both.
+        """
+        if len(self.x) <= DENSE:
+            return np.linalg.eigh(self.times(np.eye(len(self.x))))
+        if self._guide is None:
+            values, vectors = np.linalg.eigh(self.times(np.eye(len(self.x))))
+            self._guide = vectors / (np.abs(values) + _UNKNOWN_STIFFNESS) @ vectors.T
+            self._soft = vectors[:, :_CARRIED_MODES]
+        forces = np.column_stack([self.internal(self.gradient), *loads])
+        values, vectors = ritz_pairs(self.times, self._guide, self._soft, modes, forces)
+        self._soft = vectors[:, :_CARRIED_MODES]
+        return values, vectors
 
     def turn(self, atoms: np.ndarray, rotation: Doubles) -> None:
         """Tells the remainder that these free atoms are about to turn as one body."""
@@ -63,16 +91,11 @@ class Walker:
         self.x, self.springs, self.rigid = x, self.surface.springs(x), self.surface.rigid(x)
 
     def move(self, step: Doubles) -> None:
-        before, expected = self.gradient, self._raw() @ step
+        before, expected = self.gradient, self._times(step)
         self.jump(self.x + step)
-        miss = self.gradient - before - 0.5 * (expected + self._raw() @ step)
-        length, size = np.linalg.norm(step), np.linalg.norm(miss)
-        if size > self.surface.noise * np.sqrt(len(step)) and length > 0:
-            u, v = step / length, miss / size
-            along = u @ v
-            cross = np.outer(v, u)
-            change = along * np.outer(v, v) + (1 - along**2) * (cross + cross.T - along * np.outer(u, u))
-            self.remainder = self.remainder + size / length * change
+        miss = self.gradient - before - 0.5 * (expected + self._times(step))
+        if np.linalg.norm(miss) > self.surface.noise * np.sqrt(len(step)) and step.any():
+            self.remainder = bofill_update(self.remainder, step, miss)
 
     def _product(self, direction: Doubles, central: bool) -> Doubles:
         """The Hessian times a unit vector. Central differences allow a longer step, and so beat noise."""
@@ -88,23 +111,25 @@ class Walker:
         basis = np.linalg.svd(self.rigid)[0][:, self.rigid.shape[1] :] if self.rigid.size else np.eye(len(self.x))
         reduced = basis.T @ np.column_stack([self._product(each, central=False) for each in basis.T])
         measured = basis @ (reduced + reduced.T) @ basis.T / 2
-        springs = np.column_stack([each.ravel() for each in self.springs])
+        springs = np.column_stack([(each.T @ (each @ np.eye(len(self.x)))).ravel() for each in self.springs])
         stretching, bending = np.maximum(np.linalg.lstsq(springs, measured.ravel(), rcond=1e-3)[0], 0.0)
         self.coefficients = np.array([stretching, min(bending, _MOST_BENDING * stretching)])
         self.remainder = measured - (springs @ self.coefficients).reshape(measured.shape)
+        self._guide, self.is_fitted = None, True
+        self.spectrum(1)  # once, for all copies
 
     def lowest_modes(self, count: int) -> tuple[Doubles, Doubles]:
         """Davidson's method: measures the estimate's lowest modes until those are directions that it has measured."""
         known, central = self.rigid, self.surface.noise > 1e-6
         for _ in range(_MOST_PROBES):
-            values, vectors = np.linalg.eigh(self.hessian())
+            values, vectors = self.spectrum(count)
             fresh = vectors[:, :count] - known @ (known.T @ vectors[:, :count])
             sizes = np.linalg.norm(fresh, axis=0)
             if sizes.max() ** 2 < 1 - _OVERLAP:
                 break
             direction = fresh[:, sizes.argmax()] / sizes.max()
-            miss = self._product(direction, central) - self._raw() @ direction
-            cross = np.outer(miss - known @ (known.T @ miss), direction)
-            self.remainder = self.remainder + cross + cross.T - (direction @ miss) * np.outer(direction, direction)
+            miss = self._product(direction, central) - self._times(direction)
+            across = miss - known @ (known.T @ miss) - 0.5 * (direction @ miss) * direction
+            self.remainder = self.remainder + np.column_stack([across, direction]) @ np.array([direction, across])
             known = np.column_stack([known, direction])
         return values[:count], vectors[:, :count]

@@ -13,8 +13,9 @@ from nh_mpi.catalogue.unique_points import UniquePoints
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.errors import RunError
 from nh_mpi.forces.directions import DIRECTIONS
-from nh_mpi.forces.paths import Lost, climb, go_down
-from nh_mpi.forces.surface import Failed, OutOfCalls, Surface
+from nh_mpi.forces.paths import Lost, climb, go_down, relax_across
+from nh_mpi.forces.recycling import GUESSES, Process
+from nh_mpi.forces.surface import BONDED, Failed, OutOfCalls, Surface
 from nh_mpi.forces.walker import Walker
 from nh_mpi.models.contract import Model
 from nh_mpi.turns import Halted
@@ -23,6 +24,10 @@ RELAX, CONNECT = "relax", "connect"
 SAME_WITHIN = 0.04  # Å; no two stationary points of atoms are so close, and noise moves a soft one less
 _RADIUS = SAME_WITHIN / 64  # two records are the same within 32 times the sum of their radii
 _RECOGNISED, _LANDED = 0.02, 0.1  # Å of Newton's step, and eV/Å: a path this near a known point has arrived
+_HASTY_RADIUS, _HASTY_ENERGY = 5 * _RADIUS, 0.01  # eV; a step that aims this close to a known point would get there
+_HASTY_CURVES = 0.9  # the others go on, in case another saddle lies as close
+_NEARLY = 0.25  # Å of Newton's step; from here the energy changes little
+_GUESSES_TRIED, _CLASH = 6, 0.65  # the latter of a bond's length
 _SETTLED = SAME_WITHIN / 8  # of Newton's step
 _WHOLE_HESSIAN = 18  # coordinates; up to here, measuring all costs no more than finding the lowest modes
 _SMOOTH_FMAX, _SMALL_FMAX, _NOISES = 1e-4, 1e-7, 4.0  # the default fmax: one of the first two, or so many noises
@@ -33,12 +38,14 @@ _KEPT_HESSIAN_BYTES = 1 << 28
 
 
 class Task(NamedTuple):
-    move: str  # a direction's name, RELAX or CONNECT
+    move: str  # the name of a direction or a guess, RELAX or CONNECT
     x: Doubles
     seed: tuple[int, int]
     ceiling: float  # of the energy
     calls: float  # the most that it may take
     news: np.ndarray  # records that the master has learnt of
+    top: float = math.inf  # no higher saddle is wanted
+    known: tuple[Process, ...] = ()  # for a guess
 
 
 class Finding(NamedTuple):
@@ -61,6 +68,7 @@ class ForceWorker:
         self._least_force = default_fmax(noise, self.surface.n)
         self.fmax, self.nothing = fmax or self._least_force, np.zeros(0, self.seen.dtype)
         self._minima: OrderedDict[bytes, tuple[Walker, bool]] = OrderedDict()  # and whether the Hessian is measured
+        self._reached = self.nothing  # the known point at which the latest path has ended
         self._failure: RunError | None = None
         self._look_up(self._record(self.surface.structure.x))  # loads its kernels before the first order
 
@@ -71,9 +79,9 @@ class ForceWorker:
         if self._failure:
             raise self._failure
 
-    def _record(self, x: Doubles) -> np.ndarray:
+    def _record(self, x: Doubles, radius: float = _RADIUS) -> np.ndarray:
         record = np.zeros(1, self.seen.dtype)
-        record["x"], record["radius"], record["copies"] = x, _RADIUS, 1
+        record["x"], record["radius"], record["copies"] = x, radius, 1
         self.seen.set_keys(record)
         return record
 
@@ -81,20 +89,27 @@ class ForceWorker:
         row = self.seen.row_of(record)
         return self.seen.take(np.array([row])) if row >= 0 else self.nothing
 
-    def _known(self, walker: Walker) -> np.ndarray:
-        return self._look_up(self._record(self.surface.whole(walker.x)))
+    def _known(self, x: Doubles, radius: float = _RADIUS) -> np.ndarray:
+        return self._look_up(self._record(self.surface.whole(x), radius))
 
-    def _has_arrived(self, walker: Walker, distance: float, index: int) -> bool:
+    def _has_arrived(self, walker: Walker, step: Doubles, index: int, hasty: bool) -> bool:
+        """At a point, or so surely on the way to a known one that the remaining calls can be spared."""
+        distance, self._reached = np.linalg.norm(step), self.nothing
         # On a soft mode a small force says little, and a point that is far off would be stored twice.
         if walker.force <= self.fmax and (distance < _SETTLED or walker.force <= self._least_force):
+            self._reached = self._known(walker.x)
             return True
-        is_near = distance < _RECOGNISED and walker.force < _LANDED
-        return is_near and index in self._known(walker)["index"]
+        if distance < _RECOGNISED and walker.force < _LANDED:
+            self._reached = self._known(walker.x)
+        elif hasty and distance < _NEARLY:
+            near = self._known(walker.x + step, _HASTY_RADIUS)
+            self._reached = near[np.abs(near["energy"] - walker.energy - walker.gradient @ step / 2) < _HASTY_ENERGY]
+        return index in self._reached["index"]
 
     def _settle(self, walker: Walker, index: int) -> tuple[np.ndarray, Doubles | None]:
         """The record of the point that a path has reached. If it is new, also its lowest mode."""
-        if len(known := self._known(walker)):
-            return known, None
+        if len(self._reached):
+            return self._reached, None
         if whole := self.surface.n <= _WHOLE_HESSIAN:
             walker.measure()
         modes = min(index + 1, self.surface.n - walker.rigid.shape[1])
@@ -103,7 +118,7 @@ class ForceWorker:
         record["energy"], record["residual"] = walker.energy, np.abs(walker.gradient).max()
         record["index"], record["flags"] = np.sum(values < -_FLAT), INDEX_UNCERTAIN * np.any(np.abs(values) <= _FLAT)
         if record["index"][0] == index == 0:
-            self._keep(record["x"][0], walker.copy(), whole)
+            self._keep(record["x"][0], walker.copy(), whole or walker.is_fitted)
         return record, vectors[:, 0]
 
     def _keep(self, x: Doubles, walker: Walker, measured: bool) -> None:
@@ -115,7 +130,7 @@ class ForceWorker:
     def _minimum(self, walker: Walker) -> np.ndarray:
         """Where a descent ends. From a ridge it goes on down."""
         for _ in range(3):
-            go_down(walker, lambda each, distance: self._has_arrived(each, distance, 0))
+            go_down(walker, lambda each, step: self._has_arrived(each, step, 0, hasty=True))
             record, mode = self._settle(walker, 0)
             if record["index"][0] == 0:
                 if not self.surface.holds_together(walker.x):
@@ -144,6 +159,18 @@ class ForceWorker:
         self._keep(x, walker, True)
         return walker.copy()
 
+    def _guess(self, walker: Walker, task: Task, random: np.random.Generator) -> Doubles:
+        """Goes to a guess that is not a known point, and returns the way that it took."""
+        surface = self.surface
+        for _ in range(_GUESSES_TRIED):
+            shifts = GUESSES[task.move](surface, task.x.reshape(-1, 3), task.known, random).ravel()[surface.moving]
+            x = walker.x + shifts
+            is_clear = surface.pairs(x, BONDED).stretch.min(initial=1.0) > _CLASH
+            if is_clear and not len(self._known(x)):
+                walker.jump(x)
+                return relax_across(walker, shifts, task.ceiling)
+        raise Lost("known_saddle")
+
     def _work(self, task: Task, found: list[np.ndarray]) -> str:
         """Appends the point, and then its ends, so that what is finished survives a stop."""
         random = np.random.default_rng(task.seed)
@@ -156,8 +183,17 @@ class ForceWorker:
             found += [self._look_up(self._record(task.x)), *self._ends(walker, walker.lowest_modes(1)[1][:, 0], random)]
             return "known_saddle"
         walker = self._at_minimum(task.x)
-        mode = DIRECTIONS[task.move](walker, random, task.ceiling)
-        climb(walker, mode, task.ceiling, lambda each, distance: self._has_arrived(each, distance, 1))
+        mode = self._guess(walker, task, random) if task.known else DIRECTIONS[task.move](walker, random, task.ceiling)
+
+        hasty = random.random() < _HASTY_CURVES
+
+        def enough(each: Walker, step: Doubles) -> bool:
+            distance = np.linalg.norm(step)
+            if distance < _NEARLY and each.energy - distance * each.force > task.top:
+                raise Lost("left_window")
+            return self._has_arrived(each, step, 1, hasty)
+
+        climb(walker, mode, task.ceiling, enough)
         record, mode = self._settle(walker, 1)
         if record["index"][0] != 1:
             return "other_index"

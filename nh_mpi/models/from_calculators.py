@@ -51,6 +51,17 @@ class Calculation:
         return energy, gradient
 
 
+def bofill_update(hessian: Doubles, step: Doubles, miss: Doubles) -> Doubles:
+    """A new matrix whose product with `step` is larger by `miss`."""
+    length, size = np.linalg.norm(step), np.linalg.norm(miss) + 1e-300
+    units = np.array([step / length, miss / size])
+    along = units[0] @ units[1]
+    rest = 1 - along**2
+    changed = units.T @ (size / length * np.array([[-along * rest, rest], [rest, along]]) @ units)
+    changed += hessian
+    return changed
+
+
 class _Forces:
     def __init__(self, ask: Calculation, n: int, bond: float, routine: Routine) -> None:
         self.ask, self.bond, self.routine = ask, bond, routine
@@ -73,11 +84,9 @@ class _Forces:
         if self.path > _TRUSTED_PATH or length < 1e-7 * self.bond:
             return
         miss = change - self.hessian @ step
-        along, size = miss @ step, float(np.linalg.norm(miss)) + 1e-300
+        size = float(np.linalg.norm(miss)) + 1e-300
         self.error = 0.5 * self.error + 0.5 * size / (float(np.linalg.norm(change)) + size)
-        share, cross = (along / (size * length)) ** 2, np.outer(miss, step)
-        self.hessian += along / (size * length) ** 2 * np.outer(miss, miss)
-        self.hessian += (1 - share) * (cross + cross.T - along / length**2 * np.outer(step, step)) / length**2
+        self.hessian = bofill_update(self.hessian, step, miss)
 
     def __call__(self, x: Doubles, want: int) -> tuple[float, Doubles, Doubles | None]:
         if not np.array_equal(x, self.x):

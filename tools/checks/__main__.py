@@ -4,29 +4,38 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from checks import equations, kills, landscapes, lowest, pathsample, slurm
+from checks import equations, kills, landscapes, lowest, pathsample, slurm, structures
 from checks.verify import is_sound, verify
 
-LANDSCAPES = ("lattices", "small-clusters", "large-clusters", "network", "systems", "early-stops")
-EQUATIONS = ("hard-inputs", "interval-suite")
+WITH_REFERENCE = {
+    name: getattr(module, name.replace("-", "_"))
+    for module, names in (
+        (landscapes, "lattices small-clusters large-clusters network systems early-stops"),
+        (equations, "hard-inputs interval-suite"),
+        (structures, "heptamer"),
+    )
+    for name in names.split()
+}
+WITHOUT_PATH = ("molecules", "kills", "slurm", "lowest")
 
 parser = argparse.ArgumentParser(prog="tools/check", description=__doc__)
-parser.add_argument("what", choices=[*LANDSCAPES, *EQUATIONS, "pathsample", "kills", "slurm", "lowest", "verify"])
+parser.add_argument("what", choices=[*WITH_REFERENCE, "pathsample", *WITHOUT_PATH, "verify"])
 parser.add_argument("paths", nargs="*", type=Path, help="the folder of reference data or, for verify, result files")
 parser.add_argument("--work", type=Path, help="keep the result files here")
 parser.add_argument("--seeds", type=int, default=5)
 parser.add_argument("--seconds", type=float, default=600, help="the wall time of one search")
 parser.add_argument("--rounds", type=int, default=300, help="of kills")
 arguments = parser.parse_args()
-if not arguments.paths and arguments.what not in ("kills", "slurm", "lowest"):
+if not arguments.paths and arguments.what not in WITHOUT_PATH:
     parser.error("this check needs a path")
 
 with tempfile.TemporaryDirectory() as scratch:
     work = (arguments.work or Path(scratch)).resolve()
     work.mkdir(parents=True, exist_ok=True)
-    if arguments.what in LANDSCAPES + EQUATIONS:
-        check = getattr(landscapes if arguments.what in LANDSCAPES else equations, arguments.what.replace("-", "_"))
-        outcomes = check(arguments.paths[0], work, arguments.seeds, arguments.seconds)
+    if arguments.what in WITH_REFERENCE:
+        outcomes = WITH_REFERENCE[arguments.what](arguments.paths[0], work, arguments.seeds, arguments.seconds)
+    elif arguments.what == "molecules":
+        outcomes = structures.molecules(arguments.seeds)
     elif arguments.what == "verify":
         outcomes = ((is_sound(each), str(each)) for each in map(verify, arguments.paths))
     elif arguments.what == "pathsample":

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nh_mpi.compiled.arrays import Doubles, Ints
-from nh_mpi.compiled.kernels import kernel
+from nh_mpi.compiled.kernels import inlined, kernel
 from nh_mpi.compiled.structs import offset
 from nh_mpi.compiled.vectors import padded_copy
 from nh_mpi.spaces.geometry import GEOMETRY, Geometry, common_fields
@@ -44,13 +44,21 @@ def cell_geometry(cell: Any) -> CellGeometry:
     return geometry
 
 
+@inlined
+def nearest_image(
+    dimensions: int, axes: Doubles, duals: Doubles, a: float, b: float, c: float
+) -> tuple[float, float, float]:
+    for k in range(dimensions):
+        dual, axis = offset(duals, 3 * k), offset(axes, 3 * k)
+        turns = np.rint(a * dual[0] + b * dual[1] + c * dual[2])
+        a, b, c = a - turns * axis[0], b - turns * axis[1], c - turns * axis[2]
+    return a, b, c
+
+
 @kernel
 def _square_gap(geometry: CellGeometry, place: Doubles, other: Doubles) -> float:
     a, b, c = place[0] - other[0], place[1] - other[1], place[2] - other[2]
-    for k in range(geometry.dimensions):
-        dual, axis = offset(geometry.duals, 3 * k), offset(geometry.axes, 3 * k)
-        turns = np.rint(a * dual[0] + b * dual[1] + c * dual[2])
-        a, b, c = a - turns * axis[0], b - turns * axis[1], c - turns * axis[2]
+    a, b, c = nearest_image(geometry.dimensions, geometry.axes, geometry.duals, a, b, c)
     return a * a + b * b + c * c
 
 
