@@ -72,6 +72,7 @@ def search(
     max_calls: int | None = None,
     calculator: str | None = None,
     from_: _Path | None = None,
+    to: _Path | None = None,
     depth: int | None = None,
     window: float | None = None,
     fmax: float | None = None,
@@ -152,14 +153,18 @@ def export(
     index: _Index = None,
     energy: tuple[float | None, float | None] | str | None = None,
     copies: bool = False,
+    along_path: bool = False,
     problem: Problem | None = None,
     progress: bool = True,
 ) -> int:
-    """Writes "csv", "npz", "xyz" or "pathsample", by default after the ending of `out`. Returns the count."""
+    """Writes "csv", "npz", "xyz" or "pathsample", by default after the ending of `out`. Returns the count.
+
+    `along_path` is the command line's `--path`: only the rows of the stored path, in its order.
+    """
     from nh_mpi.output.exporting import export_file
 
     with Progress(progress) as display:
-        return export_file(path, out, format, index, energy, copies, _optional_model(problem), display)
+        return export_file(path, out, format, index, energy, copies, along_path, _optional_model(problem), display)
 
 
 def plot(
@@ -170,7 +175,7 @@ def plot(
     problem: Problem | None = None,
     progress: bool = True,
 ) -> Any:
-    """Draws "overview", "disconnectivity", "contours" or "gallery". Saves it if `out` is given; returns the figure."""
+    """Draws "overview", "disconnectivity", "path", "contours" or "gallery", saves it to any `out`, and returns it."""
     from nh_mpi.output.plotting import plot_file
 
     with Progress(progress) as display:

@@ -142,10 +142,11 @@ class Options:
     calculator: str | None = _option(
         None, _word, "NAME", "for a structure file: ASE's name (emt), module:name or file.py:name; gets each name=value"
     )
-    from_: str | None = _option(None, _word, "FILE", "atoms: also start from each frame of a structure or result file")
-    depth: int | None = _option(None, _count(1), "K", "atoms: keep to transition states within K steps of the start")
+    from_: str | None = _option(None, _word, "FILE", "also start from each point of a structure, CSV or result file")
+    to: str | None = _option(None, _word, "FILE", "seek a path from the start to this minimum; run again, a lower one")
+    depth: int | None = _option(None, _count(1), "K", "keep to transition states within K steps of the start")
     window: float | None = _option(
-        None, _positive, "DE", "atoms: keep to DE eV above the lowest minimum or, with --depth, above the start"
+        None, _positive, "DE", "keep to DE above the lowest energy known or, with --depth, above the start"
     )
     fmax: float | None = _option(None, _positive, "F", "atoms: a point's largest force (default: after the noise)")
 
@@ -166,3 +167,12 @@ class Options:
     @property
     def indices(self) -> tuple[int, int]:
         return self.index or (0, ANY_INDEX)
+
+    @property
+    def keeps_low(self) -> bool:
+        return bool(self.window or self.depth or self.to)
+
+    @property
+    def joins(self) -> bool:
+        """Whether the search stores edges."""
+        return self.keeps_low and self.index == (0, 1)

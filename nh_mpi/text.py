@@ -34,3 +34,8 @@ def table(rows: list[list[str]]) -> list[str]:
     return [
         "  " + "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows
     ]
+
+
+def csv_word(name: str) -> str:
+    """Names come from a file. As plain words they cannot become spreadsheet formulas or break a line."""
+    return re.sub(r"[^\w\[\]]", "_", name)

@@ -12,6 +12,7 @@ from nh_mpi.compiled.random import RandomStream, below, uniform
 from nh_mpi.compiled.structs import Struct, address_of, copy_words
 from nh_mpi.spaces.space import Space
 
+HELD = -2
 RARE = 16  # hit counts are tallied up to this
 # How parents are chosen: shares of the symmetric points, and with them of one index at a time; the rest is all rows.
 _SYMMETRIC_POOL, _INDEX_POOL = 1 / 8, 1 / 2
@@ -62,21 +63,34 @@ class Catalogue(Struct):
             cursor=np.full(classes + 1, -1, np.int64),
             changed=np.zeros(1024, np.int64),
         )
+        self._above = math.inf, np.zeros_like(self.by_hits)
         prepare(_absorb, _absorb_hits, _read_hits, _choose_parents)
 
     def __len__(self) -> int:
         return len(self.points)
 
-    def absorb(self, records: np.ndarray, trusted: bool = False) -> Ints:
-        """Adds points whose keys are set, and returns their rows. `trusted` ones are known to be new."""
+    def absorb(self, records: np.ndarray, trusted: bool = False, top: float = math.inf, held_index: int = -1) -> Ints:
+        """Adds points whose keys are set, and returns their rows. `trusted` ones are known to be new.
+
+        A new point is left out, with the row -1, if it lies above `top`; and with HELD if it has the `held_index`.
+        """
         rows = np.empty(len(records), np.int64)
         if len(records):
             self.points.reserve(len(records))
-            _absorb(self, records.ctypes.data, len(records), rows, trusted)
+            _absorb(self, records.ctypes.data, len(records), rows, trusted, top, held_index)
         return rows
 
     def absorb_hits(self, hits: Ints) -> None:
         _absorb_hits(self, hits, len(hits))
+
+    def by_hits_below(self, top: float) -> Ints:
+        """Rows above the top get no more hits, so they are counted again only when it moves."""
+        if top != self._above[0]:
+            self._above = top, np.zeros_like(self.by_hits)
+            for block in self.points.blocks(0, len(self)):
+                above = block["energy"] > top
+                np.add.at(self._above[1], (block["index"][above], np.minimum(block["hits"][above], RARE)), 1)
+        return np.maximum(self.by_hits - self._above[1], 0)
 
     def parents(self, count: int, indices: tuple[int, int]) -> np.ndarray:
         records = np.empty(count if len(self) else 0, self.points.dtype)
@@ -128,15 +142,17 @@ def _enrol(catalogue: Catalogue, point: Point) -> int:
 
 
 @kernel
-def _absorb(catalogue: Catalogue, records: int, count: int, rows: Ints, trusted: bool) -> None:
+def _absorb(
+    catalogue: Catalogue, records: int, count: int, rows: Ints, trusted: bool, top: float, held_index: int
+) -> None:
     for k in range(count):
         expect(catalogue.points, point_at(records + 8 * catalogue.points.words * min(k + 4, count - 1)))
         point = point_at(records + 8 * catalogue.points.words * k)
         rows[k] = -1 if trusted else find(catalogue.points, point)
-        if rows[k] < 0:
-            rows[k] = _enrol(catalogue, point)
-        else:
+        if rows[k] >= 0:
             _add_hits(catalogue, rows[k], point.hits, point.move)
+        elif not point.energy > top:
+            rows[k] = HELD if point.index == held_index >= 0 else _enrol(catalogue, point)
 
 
 @kernel

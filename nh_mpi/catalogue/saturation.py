@@ -1,5 +1,6 @@
 """How much is left, and when to stop. Both are evidence, never proof."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,13 +25,14 @@ class Evidence(NamedTuple):
     sum_is_off: bool
 
 
-def weigh(catalogue: Catalogue, indices: tuple[int, int], expected_sum: int | None) -> Evidence:
-    by_hits = catalogue.by_hits[indices[0] : indices[1] + 1].sum(axis=0)
+def weigh(catalogue: Catalogue, indices: tuple[int, int], expected_sum: int | None, top: float = math.inf) -> Evidence:
+    by_hits = catalogue.by_hits_below(top)[indices[0] : indices[1] + 1].sum(axis=0)
     once, twice = int(by_hits[1]), int(by_hits[2])
     fewest = int(np.argmax(by_hits > 0)) if by_hits.any() else RARE
     whole = (
         indices[0] == 0 and indices[1] >= catalogue.classes - 1 and not catalogue.singular and not catalogue.uncertain
     )
+    whole &= top == math.inf
     total = (
         int(catalogue.copies[::2].sum() - catalogue.copies[1::2].sum()) if whole and expected_sum is not None else None
     )

@@ -85,12 +85,14 @@ class UniquePoints(Struct):
 
     def row_of(self, record: np.ndarray) -> int:
         """For an array of one record whose keys are set; -1 if it is not here."""
-        return _find_at(self, record.ctypes.data, False)
+        return _find_at(self, record.ctypes.data)
 
-    def add(self, record: np.ndarray) -> None:
-        """Unless it is here."""
-        self.reserve(1)
-        _find_at(self, record.ctypes.data, True)
+    def add(self, records: np.ndarray) -> np.ndarray:
+        """Those that are not here. Returns which they were."""
+        rows, count = np.empty(len(records), np.int64), len(self)
+        self.reserve(len(records))
+        _add_all(self, records.ctypes.data, len(records), rows)
+        return rows >= count
 
     def blocks(self, first: int, last: int) -> Iterator[np.ndarray]:
         """Views of rows first to last."""
@@ -199,9 +201,15 @@ def append(points: UniquePoints, point: Point) -> int:
 
 
 @kernel
-def _find_at(points: UniquePoints, record: int, adding: bool) -> int:
-    row = find(points, point_at(record))
-    return append(points, point_at(record)) if row < 0 and adding else row
+def _find_at(points: UniquePoints, record: int) -> int:
+    return find(points, point_at(record))
+
+
+@kernel
+def _add_all(points: UniquePoints, records: int, count: int, rows: Ints) -> None:
+    for k in range(count):
+        point = point_at(records + 8 * points.words * k)
+        rows[k] = append(points, point) if find(points, point) < 0 else -1
 
 
 @kernel

@@ -25,6 +25,7 @@ Without one, nh_mpi.toml in the current folder is used, or else phi4 N=4 J=0.6."
 _RUN_EPILOG = """examples:
   nh-mpi phi4 N=4 J=0.3
   mpiexec -n 8 nh-mpi lj N=13 --index 0..1 --wall-time 10m
+  nh-mpi lj N=38 --index 0 --window 3 --wall-time 1m
   nh-mpi butane.xyz --calculator tblite.ase:TBLite method=GFN2-xTB --window 0.5
 
 other commands (see nh-mpi COMMAND --help):
@@ -81,9 +82,15 @@ def _parser(command: str) -> _Parser:
         add("--index", metavar="K|A..B", help="only these Morse indices")
         add("--energy", metavar="A..B", help="only these energies; an end may be left out")
         add("--copies", action="store_true", help="write every copy under the finite group")
+        add("--path", dest="along_path", action="store_true", help="only the path that --to has found, in its order")
     elif command == "plot":
         add("out", metavar="OUT", help="a .png, .svg or .pdf file")
-        add("--kind", default="overview", metavar="K", help="overview (default), disconnectivity, contours or gallery")
+        add(
+            "--kind",
+            default="overview",
+            metavar="K",
+            help="overview (default), disconnectivity, path, contours or gallery",
+        )
     if command not in ("export", "plot"):
         add("--json", action="store_true", help="print one JSON object instead of text")
     return parser

@@ -124,7 +124,7 @@ def connect(arguments: Namespace, comm: Any) -> str:
 
 
 def export(arguments: Namespace, _: Any) -> str:
-    filters = {name: getattr(arguments, name) for name in ("format", "index", "energy", "copies")}
+    filters = {name: getattr(arguments, name) for name in ("format", "index", "energy", "copies", "along_path")}
     return f"wrote {counted(nh_mpi.export(arguments.file, arguments.out, **filters), 'point')} to {arguments.out}"
 
 

@@ -1,4 +1,4 @@
-"""Four doubles in one vector register, with +, - and *.
+"""Four doubles in one vector register, with +, -, * and /.
 
 LLVM's own vectoriser spends more on the set-up of a 16-element loop than on the loop. These map to single
 instructions under AVX2, and LLVM splits them on narrower CPUs.
@@ -46,6 +46,7 @@ def _define(operation: Any, instruction: str) -> None:
         return getattr(builder, instruction)(*args, flags=["contract"])  # allows fused multiply-add, keeps NaN
 
 
+_define(operator.truediv, "fdiv")
 for _name in ("add", "sub", "mul"):
     _define(getattr(operator, _name), f"f{_name}")
     _define(getattr(operator, f"i{_name}"), f"f{_name}")

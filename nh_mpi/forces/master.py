@@ -7,10 +7,12 @@ from collections import Counter, defaultdict, deque
 
 import numpy as np
 
+from nh_mpi.catalogue.attention import Attention
 from nh_mpi.catalogue.finished_starts import FinishedStarts
+from nh_mpi.catalogue.landscape import Landscape
 from nh_mpi.catalogue.saturation import Evidence, limit_reached, weigh
 from nh_mpi.compiled.arrays import Doubles
-from nh_mpi.errors import RunError
+from nh_mpi.errors import InputError, RunError
 from nh_mpi.forces.directions import DIRECTIONS, rotors
 from nh_mpi.forces.recycling import GUESSES, Process
 from nh_mpi.forces.surface import Surface
@@ -18,6 +20,7 @@ from nh_mpi.forces.worker import CONNECT, RELAX, SAME_WITHIN, Finding, Task
 from nh_mpi.models.contract import Model
 from nh_mpi.options import Options
 from nh_mpi.storage.layout import EDGES
+from nh_mpi.storage.starts import Starts, require_two_ends
 from nh_mpi.storage.store import Store
 from nh_mpi.text import counted
 
@@ -31,18 +34,19 @@ _PRIOR_CALLS = 150.0  # a move starts as if it had found one point for this many
 _LEAST_CHARGE = 3  # calls, for a guess that needed none to see that it is known
 _MEMORY, _LEAST_MEMORY = 0.3, 1000  # yields fade over this share of the calls so far, plus so many
 _NEAR_MISSES = 0.3  # of the guesses
-_LOW_BIAS = 0.25
+_LOW_BIAS, _PATH_BIAS = 0.25, 0.75  # the power of its rank by which a minimum waits longer
 _FRUITFUL = 1.5  # a new transition state earns its minimum so many more curves before the others' turn
 
 
 class ForceMaster:
     """Row 0 is the minimum that the user's structure relaxes to."""
 
-    def __init__(self, model: Model, options: Options, store: Store, starts: list[Doubles]) -> None:
+    def __init__(self, model: Model, options: Options, store: Store, starts: Starts) -> None:
         assert model.structure
-        self.space, self.options, self.store, self.history = model.space, options, store, store.history
+        self._model, self.space, self.options = model, model.space, options
+        self.store, self.history = store, store.history
         self.catalogue, self._coordinates = store.catalogue, len(model.structure.moving)
-        self.history.take_aim(f"forces {options.depth} {options.window}")
+        self.history.take_aim(f"forces {options.depth} {options.window}" + f" {options.to}" * bool(options.to))
         self._finished = self.history.ledgers.setdefault(f"forces {options.seed}", FinishedStarts())
         memory = self.history.forces
         memory.setdefault("failed_calls", 0)
@@ -52,14 +56,14 @@ class ForceMaster:
         # By the minimum's row: its curves, how many there were at its last news, and its news.
         self._curves: dict[str, list[int]] = memory["curves"]
         self._moves: dict[str, list[float]] = memory["moves"]  # new points and calls
-        self._edges = {int(row): (int(a), int(b)) for row, a, b in store.tables.get(EDGES, ())}
-        self._energy, self._index = list[float](), list[int]()
-        for block in self.catalogue.points.blocks(0, len(self.catalogue)):
-            self._energy += block["energy"].tolist()
-            self._index += block["index"].tolist()
-        self._chores = deque([(RELAX, model.structure.x)] * (not self._index) + [(RELAX, x) for x in starts])
-        loose = [row for row, index in enumerate(self._index) if index == 1 and row not in self._edges]
-        self._chores += [(CONNECT, x) for x in self.catalogue.points.take(np.array(loose, np.int64))["x"]]
+        self._landscape = Landscape(self.catalogue, store.tables.get(EDGES))
+        self._attention, self._was_joined = Attention(self._landscape, options, None), False
+        self._chores = deque([(RELAX, model.structure.x)] * (not len(self.catalogue)))
+        # The points whose minima a depth or a path goes by. They are relaxed one after another.
+        self._ends = deque([*starts.points[:1], *starts.target] if options.depth or options.to else [])
+        self._attention.ends = [0] if (options.depth or options.to) and not len(starts.points) else []
+        self._chores += [(RELAX, x) for x in (*self._ends, *starts.points[len(self._ends) > 0 :])]
+        self._chores += [(CONNECT, x) for x in self.catalogue.points.take(self._landscape.loose())["x"]]
         self._out: dict[int, tuple[Task, int, int]] = {}  # by worker: its task, start number and minimum
         self._told: defaultdict[int, int] = defaultdict(int)  # rows
         self._aside: list[Finding] = []  # too deep, unless the network grows towards them
@@ -69,19 +73,12 @@ class ForceMaster:
         self._earlier_seconds, self._began = self.history.search_seconds, time.perf_counter()
         self._survey()
 
-    def _top(self) -> float:
-        if self.options.window is None or not self._energy:
-            return math.inf
-        return self.options.window + (self._energy[0] if self.options.depth else min(self._energy))
+    @property
+    def _energy(self) -> Doubles:
+        return self._landscape.energy
 
-    def _within_depth(self) -> set[int]:
-        """The minima whose transition states are wanted."""
-        if not self.options.depth:
-            return {row for row, index in enumerate(self._index) if index == 0}
-        reached = {0} if self._index else set()
-        for _ in range(min(self.options.depth - 1, len(self._edges))):
-            reached |= {end for ends in self._edges.values() if not reached.isdisjoint(ends) for end in ends} - {-1}
-        return reached
+    def _top(self) -> float:
+        return self._attention.top(self.catalogue.lowest_energy) if len(self.catalogue) and not self._ends else math.inf
 
     def _is_exhausted(self, row: int) -> bool:
         curves, at_news, _ = self._curves.get(str(row), (0, 0, 0))
@@ -89,17 +86,20 @@ class ForceMaster:
         return curves - at_news >= max(quiet, _PATIENCE * at_news) and self.options.starts is None
 
     def _survey(self) -> None:
-        self._wanted = self._within_depth()
-        self._open = [row for row in self._wanted if self._energy[row] <= self._top() and not self._is_exhausted(row)]
+        """Lists the minima that are still worth a curve, the most deserving first."""
+        self._open: list[int] = []
+        if len(self.catalogue) and not self._ends:
+            self._attention.rethink(self.catalogue.lowest_energy)
+            self._open = [row for row in self._attention.rows.tolist() if not self._is_exhausted(row)]
 
     def _next_minimum(self) -> int:
         """The least tried, but the low and the fruitful get more turns."""
-        busy = Counter(row for *_, row in self._out.values())
-        ranks = {row: rank for rank, row in enumerate(sorted(self._open, key=self._energy.__getitem__))}
+        busy, ranks = Counter(row for *_, row in self._out.values()), {row: k for k, row in enumerate(self._open)}
+        bias = _PATH_BIAS if self.options.to else _LOW_BIAS
 
         def turn(row: int) -> float:
             curves, _, news = self._curves.get(str(row), (0, 0, 0))
-            return (curves + busy[row] + _FRUITFUL) / (1 + news) * (1 + ranks[row]) ** _LOW_BIAS
+            return (curves + busy[row] + _FRUITFUL) / (1 + news) * (1 + ranks[row]) ** bias
 
         return min(self._open, key=turn)
 
@@ -132,14 +132,14 @@ class ForceMaster:
         options, row = self.options, -1
         left = (options.max_calls or math.inf) - self.history.calls
         is_last = options.starts is not None and self.history.starts + len(self._out) >= options.starts
-        if worker in self._out or left <= 0 or is_last or (self._out and not self._index):
+        if worker in self._out or left <= 0 or is_last or (self._out and (self._ends or not len(self.catalogue))):
             return None
         if self._chores:
             (move, x), ceiling = self._chores.popleft(), math.inf
         elif self._open:
             row, move = self._next_minimum(), self._next_move()
             x, room = self.catalogue.points.take(np.array([row]))["x"][0], self._top() - self._energy[row]
-            ceiling = self._energy[row] + (_OVERSHOOT[0] * room + _OVERSHOOT[1] if options.window else _OPEN_CEILING)
+            ceiling = self._energy[row] + (_OVERSHOOT[0] * room + _OVERSHOOT[1] if room < math.inf else _OPEN_CEILING)
         else:
             return None
         ((number, _),) = self._finished.hand_out(1)
@@ -155,13 +155,11 @@ class ForceMaster:
             return -1
         record = record.copy()
         record["hits"], record["move"] = hits, 0
-        if self._index and self.catalogue.points.row_of(record) < 0:
+        if len(self.catalogue) and self.catalogue.points.row_of(record) < 0:
             start = self.catalogue.points.take(np.zeros(1, np.int64))["x"][0]
             record["copies"] = self.space.count_copies(record["x"][0], start, SAME_WITHIN)
         row = int(self.catalogue.absorb(record)[0])
-        if row == len(self._index):
-            self._energy.append(float(record["energy"][0]))
-            self._index.append(int(record["index"][0]))
+        self._landscape.update()
         return row
 
     def _admit(self, finding: Finding) -> bool:
@@ -170,14 +168,24 @@ class ForceMaster:
         if point["index"][0] == 1 and points.row_of(point) < 0:
             if point["energy"][0] > self._top():
                 return True
-            if self.options.depth and self._wanted.isdisjoint(points.row_of(end) for end in finding.ends if len(end)):
+            if self.options.depth and not any(
+                points.row_of(end) in self._attention.wanted for end in finding.ends if len(end)
+            ):
                 return not finding.ends
         row = self._enrol(point, 1)
-        if finding.ends and row not in self._edges:
-            first, second = (self._enrol(end, 0) for end in finding.ends)
-            self._edges[row] = first, second
-            self._wanted = self._within_depth()
+        if finding.ends and row in self._landscape.loose():
+            self._landscape.join(np.array([[row, *(self._enrol(end, 0) for end in finding.ends)]]))
+            self._survey()
         return True
+
+    def _take_end(self, report: Finding) -> None:
+        if not len(report.point):
+            raise InputError(f"a given structure does not relax to a minimum: its descent ended as {report.ending}")
+        self._ends.popleft()
+        self._attention.ends.append(self.catalogue.points.row_of(report.point))
+        require_two_ends(self._attention.ends, self._model)
+        self._survey()
+        self._was_joined = self._attention.meeting < math.inf
 
     def receive(self, worker: int, report: Finding) -> None:
         (task, number, row), history, known = self._out.pop(worker), self.history, len(self.catalogue)
@@ -185,7 +193,7 @@ class ForceMaster:
             self._aside.append(report)
             self._near_misses.append(Process(task.x.reshape(-1, 3), report.point["x"].reshape(-1, 3)))
         if news := len(self.catalogue) - known:
-            self._processes += [[row, known]] * (row >= 0 and self._index[known] == 1)
+            self._processes += [[row, known]] * (row >= 0 and self._landscape.index[known] == 1)
             self._aside = [each for each in self._aside if not self._admit(each)]
         history.calls += report.calls
         history.steps += report.calls
@@ -198,8 +206,10 @@ class ForceMaster:
             history.effort.starts += 1
             history.crossings += len(report.point)
             history.endings[report.ending] += row >= 0
-            if not self._index:
+            if not len(self.catalogue):
                 raise RunError(f"the structure does not relax to a minimum: its descent ended as {report.ending}")
+            if self._ends and task.x is self._ends[0]:
+                self._take_end(report)
         if row >= 0 and report.ending:
             curves, moves = self._curves.setdefault(str(row), [0, 0, 0]), self._moves.setdefault(task.move, [0, 0])
             curves[0] += report.calls > 0
@@ -216,9 +226,9 @@ class ForceMaster:
     def _evidence(self) -> Evidence:
         return weigh(self.catalogue, (0, 1), None)
 
-    def review(self) -> None:
-        edges = [(row, *ends) for row, ends in sorted(self._edges.items())]
-        self.store.tables[EDGES] = np.array(edges, np.int64).reshape(-1, 3)
+    def publish(self) -> None:
+        self.store.tables[EDGES] = self._landscape.edges
+        self.store.remarks |= self._attention.remarks() if self.options.to else {}
 
     def status(self) -> str:
         minima, saddles = self.catalogue.distinct[:2].tolist()
@@ -226,6 +236,8 @@ class ForceMaster:
         return f"{found}, {counted(self.history.calls, 'call')}"
 
     def stop_reason(self) -> str | None:
+        if self._attention.meeting < math.inf and not self._was_joined:
+            return "joined"
         return limit_reached(self.options, self.catalogue, self.history) or (
             None if self._open or self._chores or self._out else "saturated"
         )

@@ -40,7 +40,7 @@ class Neighbours(Struct):
             radii=radii,
             dimensions=len(axes),
             axes=padded_copy(axes.ravel()),
-            duals=padded_copy(np.linalg.pinv(axes).T.ravel()),
+            duals=padded_copy(np.linalg.pinv(axes).T.ravel().astype(float)),
             ends=np.empty((most, 2), np.int64),
             measures=np.empty((most, 4)),
         )
@@ -48,7 +48,7 @@ class Neighbours(Struct):
     def within(self, places: Doubles, reach: float) -> Pairs:
         count = _find_pairs(self, places, reach)
         measures = self.measures[:count].copy()
-        return Pairs(*self.ends[:count].T.copy(), measures[:, :3], measures[:, 3])
+        return Pairs(self.ends[:count, 0].copy(), self.ends[:count, 1].copy(), measures[:, :3], measures[:, 3])
 
 
 @kernel

@@ -79,8 +79,9 @@ class Surface:
             return self._neighbours.within(self.whole(x), reach)
         if x is not self._latest[0]:
             self._latest = x, self._neighbours.within(self.whole(x), _NEAR)
-        kept = self._latest[1].stretch < reach
-        return Pairs(*(each[kept] for each in self._latest[1]))
+        i, j, apart, stretch = self._latest[1]
+        kept = stretch < reach
+        return Pairs(i[kept], j[kept], apart[kept], stretch[kept])
 
     def parts(self, i: Ints, j: Ints) -> Ints:
         """Labels the atoms by the piece that these bonds join them to. All fixed atoms are one piece."""

@@ -207,8 +207,7 @@ class ForceWorker:
     def perform(self, order: Task) -> Finding:
         surface, began, found, ending = self.surface, time.perf_counter(), list[np.ndarray](), None
         surface.routine.calls, surface.failures, surface.allowed = 0, 0, order.calls
-        for k in range(len(order.news)):
-            self.seen.add(order.news[k : k + 1])
+        self.seen.add(order.news)
         try:
             ending = self._work(order, found)
         except Lost as lost:

@@ -49,6 +49,7 @@ class Model:
     # Equations log(positive terms / negative terms) = 0, which have the same roots. It gives None for long formulas.
     new_ratios: Callable[[], Routine | None] | None = None
     structure: Structure | None = None
+    start: Doubles | None = None  # the user's own structure, in a search from packings
 
     @property
     def is_python(self) -> bool:
@@ -121,4 +122,6 @@ def variant_for(model: Model, identity: dict[str, Any]) -> Model:
     if not (model.structure and model.structure.by_packings) or "structure" in identity:
         return model
     packed, origin = model.structure.by_packings(), {key: model.identity[key] for key in {"origin"} & {*model.identity}}
-    return dataclasses.replace(packed, identity=packed.identity | origin, title=model.title, stem=model.stem)
+    return dataclasses.replace(
+        packed, identity=packed.identity | origin, title=model.title, stem=model.stem, start=model.structure.x
+    )

@@ -17,7 +17,8 @@ from nh_mpi.models.ase_alone import OwnFolders, serial_ase
 from nh_mpi.models.callbacks import begin_call, is_numerical, python_routine, users_traceback
 from nh_mpi.models.contract import Model
 from nh_mpi.models.differences import differences
-from nh_mpi.models.pairs import MAX_ATOMS, STIFFNESS
+from nh_mpi.models.pairs import MAX_ATOMS
+from nh_mpi.spaces.cluster.geometry import STIFFNESS
 from nh_mpi.spaces.cluster.space import cluster_space
 from nh_mpi.spaces.space import power_of_two
 from nh_mpi.text import labels

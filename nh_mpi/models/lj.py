@@ -1,10 +1,11 @@
 """Lennard-Jones clusters in reduced units: V = Σ 4 (r⁻¹² - r⁻⁶)."""
 
+import math
 from typing import Any
 
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.kernels import entry_point, kernel
-from nh_mpi.compiled.quads import load, splat, total
+from nh_mpi.compiled.quads import load, splat, store, total
 from nh_mpi.compiled.routines import Routine
 from nh_mpi.models.contract import Model
 from nh_mpi.models.pairs import MAX_ATOMS, pair_model
@@ -17,16 +18,17 @@ PAIR = "4*(r^-12 - r^-6)"
 
 @kernel
 def _radial(data: int, count: int, squares: Doubles, pull: Doubles, bend: Doubles) -> float:
-    for k in range(count):
-        two = 1.0 / squares[k]
+    energy, one, k = splat(0.0), splat(1.0), 0
+    for spare in range(count, (count + 3) & ~3):
+        squares[spare] = math.inf
+    while k < count:
+        two = one / load(squares, k)
         six = two * two * two
-        pull[k] = (24.0 - 48.0 * six) * six * two
-        bend[k] = (672.0 * six - 192.0) * six * two * two
-        squares[k] = 4.0 * (six - 1.0) * six  # summed below: a sum in this loop would keep it from being vectorised
-    energy = splat(0.0)
-    for k in range(0, count, 4):
-        energy += load(squares, k)
-    return total(energy)
+        store(pull, k, (splat(24.0) - splat(48.0) * six) * (six * two))
+        store(bend, k, (splat(672.0) * six - splat(192.0)) * (six * two) * two)
+        energy += (six - one) * six
+        k += 4
+    return 4.0 * total(energy)
 
 
 def _new_radial() -> Routine:

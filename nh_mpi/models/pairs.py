@@ -3,18 +3,20 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from nh_mpi.compiled.arrays import Doubles
-from nh_mpi.compiled.kernels import caller, entry_point, kernel
-from nh_mpi.compiled.quads import lane, load, pack, splat, store, total
+from nh_mpi.compiled.kernels import caller, entry_point, inlined, kernel
+from nh_mpi.compiled.quads import lane, load, pack, splat, store, totals
 from nh_mpi.compiled.routines import VALUES, Routine
 from nh_mpi.compiled.structs import Struct, offset, struct_at
-from nh_mpi.compiled.vectors import zeros
+from nh_mpi.compiled.vectors import padded, zeros
 from nh_mpi.models.contract import Model
+from nh_mpi.spaces.cluster.geometry import STIFFNESS
 from nh_mpi.spaces.cluster.space import cluster_space
 from nh_mpi.spaces.space import Space, power_of_two
 
 MAX_ATOMS = 300
-STIFFNESS = 64.0  # of a bond, in the search's units
 
 # radial(data, count, r², pull, bend) returns ΣV, and fills pull = V'/r and bend = (V'' - V'/r)/r² for each pair.
 _call_radial = caller(float, int, int, Doubles, Doubles, Doubles)
@@ -24,9 +26,14 @@ class _PairSum(Struct):
     atoms: int
     radial: int
     radial_data: int
+    stride: int  # of the next two, with room for a quad that begins at the last atom
+    axes: Doubles  # (3, stride) the coordinates
+    forces: Doubles  # (3, stride)
+    present: Doubles  # (stride,) 1 for an atom, and 0 for the padding
+    later: Doubles  # (8,) four zeros and four ones
     places: Doubles  # (atoms, 4)
     sums: Doubles  # (atoms, 3, 4)
-    squares: Doubles  # (pairs,)
+    squares: Doubles  # (pairs,) and a quad to spare, as `pull` has at each end
     pull: Doubles
     bend: Doubles
 
@@ -34,20 +41,46 @@ class _PairSum(Struct):
 _pair_sum_at = struct_at(_PairSum)
 
 
-@kernel
+@inlined
+def _squares(cluster: _PairSum) -> int:
+    """Four pairs at a time. A row spills into the next, which then overwrites it."""
+    atoms, squares, pair = cluster.atoms, cluster.squares, 0
+    xs, ys, zs = cluster.axes, offset(cluster.axes, cluster.stride), offset(cluster.axes, 2 * cluster.stride)
+    for i in range(atoms - 1):
+        x, y, z, j = splat(xs[i]), splat(ys[i]), splat(zs[i]), i + 1
+        while j < atoms:
+            a, b, c = x - load(xs, j), y - load(ys, j), z - load(zs, j)
+            store(squares, pair + j - i - 1, a * a + b * b + c * c)
+            j += 4
+        pair += atoms - i - 1
+    return pair
+
+
+@inlined
 def _gradient(cluster: _PairSum, f: Doubles) -> None:
-    atoms, places, sums, pull = cluster.atoms, cluster.places, cluster.sums, cluster.pull
+    """Whole quads of atoms, so that each store is later loaded as it is. Masks leave out the pairs of other rows."""
+    atoms, stride, present, pair = cluster.atoms, cluster.stride, cluster.present, 0
+    xs, ys, zs = cluster.axes, offset(cluster.axes, stride), offset(cluster.axes, 2 * stride)
+    us, vs, ws = cluster.forces, offset(cluster.forces, stride), offset(cluster.forces, 2 * stride)
     for i in range(atoms):
-        store(sums, 4 * i, splat(0.0))
-    pair = 0
+        x, y, z, j = splat(xs[i]), splat(ys[i]), splat(zs[i]), (i + 1) & ~3
+        pull, mask = offset(cluster.pull, pair - i - 1), load(cluster.later, 3 + j - i) * load(present, j)
+        u = v = w = splat(0.0)
+        while j < atoms:
+            size = load(pull, j) * mask
+            a, b, c = size * (x - load(xs, j)), size * (y - load(ys, j)), size * (z - load(zs, j))
+            u, v, w = u + a, v + b, w + c
+            store(us, j, load(us, j) - a)
+            store(vs, j, load(vs, j) - b)
+            store(ws, j, load(ws, j) - c)
+            j += 4
+            mask = load(present, j)
+        store(cluster.sums, 4 * i, totals(u, v, w, w))
+        pair += atoms - i - 1
     for i in range(atoms):
-        here, own = load(places, 4 * i), load(sums, 4 * i)
-        for j in range(i + 1, atoms):
-            force = splat(pull[pair]) * (here - load(places, 4 * j))
-            own += force
-            store(sums, 4 * j, load(sums, 4 * j) - force)
-            pair += 1
-        f[3 * i], f[3 * i + 1], f[3 * i + 2] = lane(own, 0), lane(own, 1), lane(own, 2)
+        own = offset(cluster.sums, 4 * i)
+        f[3 * i], f[3 * i + 1], f[3 * i + 2] = own[0] + us[i], own[1] + vs[i], own[2] + ws[i]
+        us[i] = vs[i] = ws[i] = 0.0
 
 
 @kernel
@@ -83,19 +116,16 @@ def _hessian(cluster: _PairSum, hessian: Doubles, stride: int) -> None:
 @kernel
 def _evaluate(data: int, x: Doubles, f: Doubles, hessian: Doubles, stride: int, want: int) -> float:
     cluster = _pair_sum_at(data)
-    atoms, places, squares = cluster.atoms, cluster.places, cluster.squares
-    for i in range(atoms):
-        store(places, 4 * i, pack(x[3 * i], x[3 * i + 1], x[3 * i + 2], 0.0))
-    pair = 0
-    for i in range(atoms):
-        here = load(places, 4 * i)
-        for j in range(i + 1, atoms):
-            apart = here - load(places, 4 * j)
-            squares[pair] = total(apart * apart)
-            pair += 1
-    energy = _call_radial(cluster.radial, (cluster.radial_data, pair, squares, cluster.pull, cluster.bend))
+    axes, stride_of_axes = cluster.axes, cluster.stride
+    for i in range(cluster.atoms):
+        axes[i], axes[stride_of_axes + i], axes[2 * stride_of_axes + i] = x[3 * i], x[3 * i + 1], x[3 * i + 2]
+    pairs = _squares(cluster)
+    bend = cluster.squares if want == VALUES else cluster.bend  # which spares the cache
+    energy = _call_radial(cluster.radial, (cluster.radial_data, pairs, cluster.squares, cluster.pull, bend))
     _gradient(cluster, f)
     if want != VALUES:
+        for i in range(cluster.atoms):
+            store(cluster.places, 4 * i, pack(x[3 * i], x[3 * i + 1], x[3 * i + 2], 0.0))
         _hessian(cluster, hessian, stride)
     return energy
 
@@ -104,16 +134,23 @@ def pair_model(atoms: int, new_radial: Callable[[], Routine], bond: float, curva
     """`bond` is where the pair energy has its minimum, and `curvature` is V'' there."""
     space, pairs = cluster_space((0,) * atoms, bond), atoms * (atoms - 1) // 2
 
+    stride = padded(atoms) + 4
+
     def new_routine(_: Space) -> Routine:
         radial = new_radial()
         cluster = _PairSum(
             atoms=atoms,
             radial=radial.address,
             radial_data=radial.data,
+            stride=stride,
+            axes=zeros(3 * stride),
+            forces=zeros(3 * stride),
+            present=1.0 * (np.arange(stride) < atoms),
+            later=np.repeat([0.0, 1.0], 4),
             places=zeros(4 * atoms),
             sums=zeros(12 * atoms),
-            squares=zeros(pairs),
-            pull=zeros(pairs),
+            squares=zeros(pairs + 4),
+            pull=zeros(pairs + 8)[4:],
             bend=zeros(pairs),
         )
         return Routine(entry_point(_evaluate), cluster.address, (cluster, radial))

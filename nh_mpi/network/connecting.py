@@ -4,64 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from nh_mpi.compiled.arrays import Doubles, Ints
-from nh_mpi.compiled.kernels import prepare
-from nh_mpi.compiled.routines import EXACT_SLOPES
-from nh_mpi.compiled.vectors import padded_copy
+from nh_mpi.compiled.arrays import Ints
 from nh_mpi.errors import InputError
 from nh_mpi.forces.worker import CONNECT, ForceWorker, Task
 from nh_mpi.models.contract import Model
 from nh_mpi.parallel.rows import require_model
-from nh_mpi.searching.collector import collect
-from nh_mpi.searching.root_filter import RootFilter
+from nh_mpi.searching.follower import Follower, as_descents
+from nh_mpi.searching.messages import Descents
 from nh_mpi.storage.layout import EDGES, ProblemRecord
 from nh_mpi.storage.store import Store
 from nh_mpi.text import counted
-from nh_mpi.tracing.descent import slide
-from nh_mpi.tracing.system import evaluate, hold
-
-_PUSH = 2e-3
-_NUDGE = 1e-7  # off any symmetry, which would hold the path on a ridge that ends in another saddle
-
-
-class _PathFollower:
-    def __init__(self, model: Model, symmetry: bool) -> None:
-        self.root_filter, self.n = RootFilter(model, symmetry, (0, 0)), model.space.n
-        scale = np.array(model.space.scale)
-        self.mass = (scale / scale.max()) ** 2
-        self.nudge = _NUDGE * np.random.default_rng(0).normal(size=self.n)
-        prepare(slide, collect)
-
-    def halt(self) -> None:
-        self.root_filter.routine.halt[0] = 1
-
-    def check(self) -> None:
-        self.root_filter.routine.check()
-
-    def _downhill(self, x: Doubles) -> Doubles:
-        system, root = self.root_filter.polisher.system, np.sqrt(self.mass)
-        hold(system, padded_copy(x))
-        evaluate(system, padded_copy(x), EXACT_SLOPES)
-        hessian = np.nan_to_num(system.jacobian.reshape(system.m, -1)[: self.n, : self.n]) / np.outer(root, root)
-        direction = np.linalg.eigh(hessian, UPLO="U")[1][:, 0] / root
-        return direction / np.linalg.norm(direction)
-
-    def _minimum(self, start: Doubles) -> np.ndarray | None:
-        self.root_filter.polisher.x[: self.n] = start + self.nudge
-        return self.root_filter.judge() if slide(self.root_filter.polisher, self.mass) else None
-
-    def perform(self, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the minima, and (k, 2) which of the paths reached one."""
-        ends: list[np.ndarray | None] = []
-        for x in order["x"]:
-            push = _PUSH * self._downhill(x)
-            both = [self._minimum(x + push), self._minimum(x - push)]
-            if self.root_filter.routine.halt[0]:
-                break
-            ends += both
-        minima = np.concatenate([order[:0], *(end for end in ends if end is not None)])
-        minima["hits"] = 0  # no start has led here
-        return minima, np.array([end is not None for end in ends], bool).reshape(-1, 2)
 
 
 class _ForceFollower:
@@ -79,7 +31,7 @@ class _ForceFollower:
         if self.worker:
             self.worker.check()
 
-    def perform(self, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def perform(self, order: np.ndarray) -> Descents:
         require_model(self.model, self.subject)
         assert self.worker
         ends: list[np.ndarray] = []
@@ -88,7 +40,7 @@ class _ForceFollower:
             if not finding.ending:
                 break
             ends += finding.ends or [order[:0]] * 2
-        return np.concatenate([order[:0], *ends]), np.array([len(end) > 0 for end in ends], bool).reshape(-1, 2)
+        return as_descents(order, ends)
 
 
 class Connection:
@@ -104,12 +56,12 @@ class Connection:
         self.rows = np.setdiff1d(self.saddles, self.edges[0][:, 0])
 
     @staticmethod
-    def make_worker(subject: ProblemRecord, model: Model | None) -> _PathFollower | _ForceFollower:
+    def make_worker(subject: ProblemRecord, model: Model | None) -> Follower | _ForceFollower:
         if subject.from_forces:
             return _ForceFollower(subject, model)
-        return _PathFollower(require_model(model, subject), subject.symmetry)
+        return Follower(require_model(model, subject), subject.symmetry)
 
-    def receive(self, rows: Ints, answer: tuple[np.ndarray, np.ndarray]) -> None:
+    def receive(self, rows: Ints, answer: Descents) -> None:
         minima, reached = answer
         ends = np.full(reached.shape, -1)
         ends[reached] = self.store.catalogue.absorb(minima)

@@ -1,7 +1,6 @@
 """CSV, NPZ and extended XYZ. Rows stream through in the file's order, so the size of a result does not matter."""
 
 import os
-import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,15 +8,18 @@ from typing import Any
 
 import numpy as np
 
+from nh_mpi.compiled.arrays import Ints
 from nh_mpi.errors import InputError
 from nh_mpi.models.contract import Model
 from nh_mpi.options import energy_range, index_range
 from nh_mpi.output.files import output
+from nh_mpi.output.path import stored_path
 from nh_mpi.progress import Progress
 from nh_mpi.spaces.cell.space import Cell
 from nh_mpi.spaces.cluster.space import Cluster
 from nh_mpi.storage.layout import Columns
 from nh_mpi.storage.reader import ResultReader
+from nh_mpi.text import csv_word
 from nh_mpi.values import refuse_unknown
 
 FORMATS = ("csv", "npz", "xyz", "pathsample")
@@ -26,13 +28,23 @@ _ROWS_AT_ONCE = 20_000
 
 
 class _Selection:
-    def __init__(self, reader: ResultReader, wanted: np.ndarray, copies: bool, progress: Progress) -> None:
+    def __init__(
+        self, reader: ResultReader, wanted: np.ndarray, copies: bool, progress: Progress, order: Ints | None
+    ) -> None:
+        self.order = None if order is None else order[wanted[order]]
         self.reader, self.wanted, self.copies, self.progress = reader, wanted, copies, progress
         self.space = reader.subject.space
         self.scalars = [name for name in _SCALARS if name == "row" or name in reader.subject.columns]
         self.count = int(reader.column("copies")[wanted].sum() if copies else wanted.sum())
 
     def blocks(self, names: list[str]) -> Iterator[Columns]:
+        if self.order is None:
+            yield from self._in_file_order(names)
+        elif blocks := list(self._in_file_order(names)):
+            places = np.searchsorted(np.sort(self.order), self.order)
+            yield {name: np.concatenate([block[name] for block in blocks])[places] for name in blocks[0]}
+
+    def _in_file_order(self, names: list[str]) -> Iterator[Columns]:
         first, size = 0, max(1, _ROWS_AT_ONCE // (len(self.space.group) if self.copies else 1))
         for block in self.reader.blocks({"copies", *names} - {"row"}):
             block["row"] = first + np.arange(len(block["copies"]))
@@ -54,11 +66,6 @@ class _Selection:
         return result | {"copies": np.ones_like(result["copies"])}
 
 
-def _word(name: str) -> str:
-    """Names come from a file. As plain words they cannot become spreadsheet formulas or break a line."""
-    return re.sub(r"[^\w\[\]]", "_", name)
-
-
 def _lines(block: Columns, names: list[str]) -> Iterator[tuple[Any, ...]]:
     columns = [(block[name].astype(int) if block[name].dtype == bool else block[name]).tolist() for name in names]
     return zip(*columns, *block["x"].T.tolist(), strict=True)
@@ -66,7 +73,7 @@ def _lines(block: Columns, names: list[str]) -> Iterator[tuple[Any, ...]]:
 
 def _write_csv(selection: _Selection, path: Path) -> None:
     names = selection.scalars
-    variables = map(_word, selection.space.coordinate_names(selection.reader.subject.names))
+    variables = map(csv_word, selection.space.coordinate_names(selection.reader.subject.names))
     header = [*names, *(name + "_" * (name in names) for name in variables)]
     with open(path, "w", encoding="utf-8" if "".join(header).isascii() else "utf-8-sig") as stream:  # for Excel
         stream.write(",".join(header) + "\n")
@@ -84,7 +91,7 @@ def _write_xyz(selection: _Selection, path: Path) -> None:
     columns = "species:S:1:pos:R:3" + ":move_mask:L:1" * bool(fixed)
     comment = f'{lattice}Properties={columns} energy=%r morse_index=%d row=%d singular=%d pbc="{pbc}"'
     atoms = [
-        f"{_word(element):2} %24r %24r %24r" + (" F" if k in fixed else " T") * bool(fixed)
+        f"{csv_word(element):2} %24r %24r %24r" + (" F" if k in fixed else " T") * bool(fixed)
         for k, element in enumerate(subject.names)
     ]
     frame = "\n".join([str(len(atoms)), comment, *atoms, ""])
@@ -133,6 +140,7 @@ def export_file(
     index: Any,
     energy: Any,
     copies: bool,
+    along_path: bool,
     model: Model | None,
     progress: Progress,
 ) -> int:
@@ -147,11 +155,15 @@ def export_file(
             )
         if copies and not space.can_list_copies:
             raise InputError("atoms have infinitely many copies; --copies is for finite groups")
+        if along_path and copies:
+            raise InputError("--path writes one point for each step, so it cannot go with --copies")
+        order = stored_path(reader) if along_path else None
+        wanted &= True if order is None else np.isin(np.arange(reader.count), order)
         if form == "pathsample":
             from nh_mpi.output.pathsample import write_database
 
             return write_database(reader, wanted, Path(out), model, progress)
-        selection = _Selection(reader, wanted, copies, progress)
+        selection = _Selection(reader, wanted, copies, progress, order)
         with output(out) as draft:
             {"csv": _write_csv, "npz": _write_npz, "xyz": _write_xyz}[form](selection, draft)
         return selection.count

@@ -11,6 +11,7 @@ from nh_mpi.models.contract import Evaluator, Model
 from nh_mpi.output.disconnectivity import draw_disconnectivity
 from nh_mpi.output.figures import ACCENT, INK, THIRD, figure_format, new_figure, save_figure, say_empty
 from nh_mpi.output.gallery import draw_gallery
+from nh_mpi.output.path import draw_path
 from nh_mpi.output.report import headline
 from nh_mpi.parallel.rows import model_of, require_model
 from nh_mpi.progress import Progress
@@ -177,6 +178,7 @@ def _draw_contours(reader: ResultReader, given: Model | None) -> Any:
 KINDS = {
     "overview": _draw_overview,
     "disconnectivity": draw_disconnectivity,
+    "path": draw_path,
     "contours": _draw_contours,
     "gallery": draw_gallery,
 }

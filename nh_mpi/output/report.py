@@ -11,6 +11,7 @@ _STOP_REASONS = {
     "saturated": "saturated: new points have stopped coming (evidence, not proof, that none is left)",
     "starts": "the requested starts are finished",
     "calls": "the requested calls are spent; a larger --max-calls goes on from here",
+    "joined": "the two minima are joined; the same command looks for a lower path",
     "stop_at": "the requested number of points is reached",
     "wall_time": "the wall time is used up; the same command goes on from here",
     "interrupted": "interrupted by a signal; the same command goes on from here",
@@ -96,6 +97,20 @@ def _facts(summary: dict[str, Any]) -> dict[str, str]:
     facts = {}
     if summary["lowest_energy"] is not None and not summary["points"]:
         facts["lowest energy"] = f"{summary['lowest_energy']:.11g}"
+    if "energy_limit" in summary:
+        facts["searched up to"] = f"{summary['energy_limit']:.11g}; any higher row was stored before that was known"
+        if "lowest energy" in facts and "lowest_found_after" in summary:
+            facts["lowest energy"] += f", found after {summary['lowest_found_after']:,.2f} s"
+    for k, each in enumerate(summary.get("funnels", ())):
+        way = "no way known to a lower minimum" if each["barrier"] is None else f"{each['barrier']:.5g} to a lower one"
+        way = "the lowest" if each["energy"] == summary["lowest_energy"] else way
+        facts["funnels" * (not k) + " " * k] = f"row {each['row']} at {each['energy']:.10g}: {way}"
+    if "path" in summary:
+        ends = (f"row {summary['path'][k]} at {summary['path_ends'][k]:.10g}" for k in (0, -1))
+        steps = counted(len(summary["path"]) // 2, "step")
+        facts["path"] = f"{steps} from {' to '.join(ends)}, with a barrier of {summary['barrier']:.6g}"
+    elif summary.get("seeks_path"):
+        facts["path"] = "the two minima are not joined yet"
     if summary["singular"] or summary["index_uncertain"]:
         uncertain = f", {summary['index_uncertain']:,} with an uncertain index" * summary["potential"]
         facts["singular"] = counted(summary["singular"], "point") + uncertain

@@ -27,6 +27,8 @@ class Collector(Struct):
     candidate: int  # the address of one record
     least_index: int
     most_index: int
+    top: float  # no higher point is wanted
+    window: float  # a new point brings the top down to so far above itself
     # The start under way.
     stamp: int
     move: int
@@ -77,6 +79,9 @@ def keep(collector: Collector, address: int) -> int:
     system.held = 0
     if not evaluate(system, x, VALUES) or system.halt[0]:
         return REJECTED
+    if system.energy > collector.top:
+        return REJECTED
+    collector.top = min(collector.top, system.energy + collector.window)
     point.energy, point.residual = system.energy if system.potential else math.nan, 0.0
     for i in range(system.n):
         point.residual = max(point.residual, abs(system.f[i] / system.frame.weight[i]))
@@ -110,7 +115,7 @@ def collect_scaled(collector: Collector, roaming: bool) -> int:
     system, geometry = polisher.system, polisher.system.geometry
     recentre(geometry, polisher.x)
     copy_exactly(system.n, point.x, polisher.x)
-    if not admits(geometry, point.x, False, NEARLY_INSIDE):
+    if system.energy - 1e-9 * abs(system.energy) > collector.top or not admits(geometry, point.x, False, NEARLY_INSIDE):
         return REJECTED
     energy = point_at(collector.parent).energy if collector.parent else math.nan  # far cheaper to compare than x
     if abs(system.energy - energy) <= 1e-6 * (1.0 + abs(energy)) and is_parent(collector, point):

@@ -3,22 +3,22 @@
 import dataclasses
 import math
 import time
-from collections import defaultdict
+from collections import defaultdict, deque
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from nh_mpi.catalogue.catalogue import Catalogue
 from nh_mpi.catalogue.finished_starts import FinishedStarts
-from nh_mpi.catalogue.history import History
 from nh_mpi.catalogue.saturation import limit_reached, quietness, weigh
 from nh_mpi.compiled.arrays import Ints
 from nh_mpi.compiled.random import reseed
 from nh_mpi.models.contract import Model
 from nh_mpi.options import Options
 from nh_mpi.searching import moves
-from nh_mpi.searching.messages import Order, Report
+from nh_mpi.searching.messages import Descents, Order, Report
 from nh_mpi.searching.shares import MoveShares
+from nh_mpi.storage.starts import Starts
+from nh_mpi.storage.store import Store
 from nh_mpi.tracing.endings import ENDINGS, ending_names
 
 SHORTEST_SLICE, USUAL_SLICE = 0.002, 0.05
@@ -27,6 +27,7 @@ LEAST_PARENTS, MOST_PARENTS, STARTS_FOR_A_PARENT = 16, 256, 4
 _YOUNG_SLICE = 0.05  # of the time so far: slices are short at first, while every new point changes what is best to do
 _LEAST_STARTS, _SLICES_IN_STOCK = 8, 4  # so that no worker runs dry when its starts turn out quick
 _QUIET_REPORTS = 6  # for each worker: all must have had the latest points as parents, however many there are
+_GIVEN_AT_ONCE = 16
 _STUCK = 0.02  # of the quiet effort that saturation takes
 _DISCOVERY_SPACING = 1.03  # the ratio of successive times on the plot of discoveries
 
@@ -38,23 +39,20 @@ class _Account:
     stock: int = 0  # starts handed out and not finished
     pace: float = 0.0  # starts a second
     rows: list[Ints] = field(default_factory=list)  # not yet told
+    given: deque[int] = field(default_factory=deque)  # how many of the user's starts each open order has
 
 
 class SearchMaster:
-    def __init__(self, model: Model, options: Options, catalogue: Catalogue, history: History, workers: int) -> None:
-        self.model, self.options, self.catalogue, self.history, self.workers = (
-            model,
-            options,
-            catalogue,
-            history,
-            workers,
-        )
+    def __init__(self, model: Model, options: Options, store: Store, workers: int, starts: Starts) -> None:
+        self.model, self.options, self.workers, self._store = model, options, workers, store
+        self.catalogue, self.history = catalogue, history = store.catalogue, store.history
+        self.nothing, self._given = np.zeros(0, catalogue.points.dtype), starts.points / model.space.scale
         aim = "{} {}..{}".format(options.strategy, *options.indices)
+        aim += f" window {options.window} depth {options.depth} to {options.to}" * options.keeps_low
         history.take_aim(aim)
         self._finished = history.ledgers.setdefault(f"{aim} {options.seed}", FinishedStarts())
-        self._shares = MoveShares(
-            moves.usable_moves(model, options.strategy, not options.no_symmetry, options.indices[0]), history
-        )
+        usable = moves.usable_moves(model, options)
+        self._shares, self.by_forces_alone = MoveShares(usable, history), set(usable) <= moves.DIVES | moves.CLIMBS
         self._accounts: defaultdict[int, _Account] = defaultdict(_Account)
         self._unassigned = math.inf if options.starts is None else options.starts - history.starts
         self._seconds, self._endings = np.zeros(moves.MOVES), np.zeros(ENDINGS, np.int64)
@@ -64,6 +62,23 @@ class SearchMaster:
         catalogue.rewards[:] = catalogue.found[:] = 0
         reseed(catalogue.random, options.seed or 0, -1 - history.starts)
         self.review()
+
+    @property
+    def top(self) -> float:
+        return math.inf
+
+    def _parents(self, count: int, starts: float) -> np.ndarray:
+        """Records that are to share about so many starts."""
+        return self.catalogue.parents(count, self.options.indices)
+
+    def _saddles(self, worker: int, seconds: float) -> np.ndarray:
+        return self.nothing
+
+    def _absorb(self, records: np.ndarray) -> Ints:
+        return self.catalogue.absorb(records)
+
+    def _take_descents(self, worker: int, descents: Descents, seconds: float) -> None:
+        raise NotImplementedError
 
     def order(self, worker: int) -> Order | None:
         """None if there is nothing for this worker to do."""
@@ -81,27 +96,37 @@ class SearchMaster:
         count = max(count, 0)
         self._unassigned -= count
         account.stock += count
-        if not account.stock:
+        saddles, (given, self._given) = self._saddles(worker, seconds), np.split(self._given, [_GIVEN_AT_ONCE])
+        if not (account.stock or len(saddles) or len(given)):
             return None
+        account.given.append(len(given))
         parents = min(MOST_PARENTS, LEAST_PARENTS + int(account.pace * seconds / STARTS_FOR_A_PARENT))
         rows, account.rows = account.rows, []
         return Order(
             seconds,
             self._finished.hand_out(count),
             self._shares.shares,
-            self.catalogue.parents(parents * (self.options.strategy == "auto"), self.options.indices),
+            self._parents(parents * (self.options.strategy == "auto"), max(count, 1)),
             rows,
+            self.top,
+            saddles,
+            given,
         )
 
     def receive(self, worker: int, report: Report) -> None:
         history, account, known = self.history, self._accounts[worker], len(self.catalogue)
-        account.rows.append(self.catalogue.absorb(report.records))
+        lowest = self.catalogue.lowest_energy
+        account.rows.append(self._absorb(report.records))
+        if account.given.popleft():
+            self._absorb(report.roots)
+        if report.descents:
+            self._take_descents(worker, report.descents, report.other_seconds)
         self.catalogue.absorb_hits(report.hits)
         news = len(self.catalogue) > known
         for x, energy, nullity, hits in report.continua:
             x = (np.array(x) * self.model.space.scale).tolist()
             news |= history.note_continuum(x, energy if self.model.potential else None, nullity, hits)
-        starts, seconds = 0, float(report.seconds.sum())
+        starts, seconds = 0, float(report.seconds.sum()) + report.other_seconds
         for first, end in report.finished:
             self._finished.add(first, end)
             starts += end - first
@@ -120,6 +145,8 @@ class SearchMaster:
             history.effort_at_news, self._quiet_reports = dataclasses.replace(history.effort), 0
         now = time.perf_counter()
         history.search_seconds = self._earlier_seconds + now - self._began
+        if self.catalogue.lowest_energy < lowest:
+            self._store.remarks["lowest_found_after"] = history.search_seconds
         if now - self._reviewed > min(USUAL_SLICE, _YOUNG_SLICE * (now - self._began)):
             self.review()
 
@@ -127,10 +154,11 @@ class SearchMaster:
         """Brings the history, the shares and the evidence up to date. Too slow to do for every report."""
         history, catalogue = self.history, self.catalogue
         self._reviewed = time.perf_counter()
-        self.evidence = weigh(self.catalogue, self.options.indices, self.model.index_sum)
+        self.evidence = weigh(self.catalogue, self.options.indices, self.model.index_sum, self.top)
         self.quietness = quietness(history, self.evidence, self.model.space.n)
         self._saturated = self.quietness >= 1 and self._quiet_reports >= _QUIET_REPORTS * self.workers
         stuck = (self.evidence.sum_is_off or self._shares.has_long_shots) and self.quietness > _STUCK
+        stuck |= self.by_forces_alone and self.options.indices[1] == 0  # new minima say little of where the lowest is
         self._shares.learn(catalogue.rewards[: moves.MOVES], self._seconds, history.effort.seconds, stuck)
         self._shares.remember(history)
         for move in np.flatnonzero(self._seconds):
@@ -141,6 +169,12 @@ class SearchMaster:
         catalogue.rewards[:] = catalogue.found[:] = self._seconds[:] = self._endings[:] = 0
         if history.search_seconds > _DISCOVERY_SPACING * (history.discoveries[-1][0] if history.discoveries else 0.0):
             history.discoveries.append([history.search_seconds, len(self.catalogue), self.evidence.unseen])
+
+    def publish(self) -> None:
+        """Brings the store up to date, for a checkpoint."""
+        self.review()
+        self._store.remarks.pop("energy_limit", None)
+        self._store.remarks |= {"energy_limit": self.top} if self.top < math.inf else {}
 
     def status(self) -> str:
         catalogue, evidence, total = self.catalogue, self.evidence, int(self.catalogue.copies.sum())
@@ -155,4 +189,9 @@ class SearchMaster:
 
     def stop_reason(self) -> str | None:
         is_saturated = self._saturated and self.options.starts is None
-        return limit_reached(self.options, self.catalogue, self.history) or ("saturated" if is_saturated else None)
+        reason = limit_reached(self.options, self.catalogue, self.history) or ("saturated" if is_saturated else None)
+        if reason in ("starts", "saturated") and (
+            len(self._given) or any(any(each.given) for each in self._accounts.values())
+        ):
+            return None
+        return reason

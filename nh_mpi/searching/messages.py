@@ -13,6 +13,9 @@ class Order(NamedTuple):
     shares: Doubles  # of the time, by move
     parents: np.ndarray  # records of known points to start from
     rows: list[Ints]  # where the master put the records of this worker's earlier reports
+    top: float  # no higher point is wanted
+    saddles: np.ndarray  # records of those to descend from
+    given: Doubles  # (k, n) a user's own starts
 
 
 class Continuum(NamedTuple):
@@ -22,6 +25,11 @@ class Continuum(NamedTuple):
     energy: float
     nullity: int
     hits: int
+
+
+class Descents(NamedTuple):
+    minima: np.ndarray  # records
+    reached: np.ndarray  # (k, 2) for the first k transition states: which paths have ended in one of those
 
 
 class Report(NamedTuple):
@@ -34,3 +42,6 @@ class Report(NamedTuple):
     steps: int
     crossings: int
     calls: int
+    descents: Descents | None  # from the order's saddles
+    roots: np.ndarray  # records from its given starts
+    other_seconds: float  # for those two

@@ -10,6 +10,7 @@ from nh_mpi.compiled.routines import VALUES
 from nh_mpi.compiled.structs import Struct, struct_at
 from nh_mpi.compiled.vectors import EPSILON, combine, copy, fill, normalise
 from nh_mpi.models.contract import Model
+from nh_mpi.options import Options
 from nh_mpi.spaces.frames import to_frame
 from nh_mpi.spaces.sampling import (
     PARENT,
@@ -32,6 +33,7 @@ from nh_mpi.spaces.sampling import (
     zoom,
 )
 from nh_mpi.tracing.logarithmic import approach_in_logarithms
+from nh_mpi.tracing.relaxing import LEAST_VARIABLES
 from nh_mpi.tracing.roots import Polisher, descend
 from nh_mpi.tracing.system import System, evaluate, hold, weigh_equations
 
@@ -45,6 +47,8 @@ NAMES = (
     "newton_decades",  # from a start whose variables have any sizes, by steps that can cross decades
     "curve_decades",
     "newton_logarithmic",  # in the logarithms of the variables and of the equations' terms
+    "dive_random",  # from minimum to lower minimum, with no Hessian on the way
+    "dive_symmetric",
     "curve_through",  # through a known point, with a random d
     "curve_local",  # ... with d on a few variables or pairs of atoms
     "curve_stiff",  # ... setting out in such a direction, not in the softest response to it
@@ -56,16 +60,23 @@ NAMES = (
     "newton_image",  # from a symmetry copy, when copies are stored one by one
     "descent_near",
     "zoom",  # from a known point, with a much finer or coarser step, or with some variables of another size
+    "dive_near",
+    "climb_random",  # from a minimum to a saddle, with no Hessian on the way
+    "climb_local",
+    "climb_loose",  # ... with d on a part that is weakly held
+    "climb_shear",  # ... on one large part against the rest
 )
 (
     CURVE_RANDOM, CURVE_SUBSPACE, NEWTON_RANDOM, NEWTON_SUBSPACE, DESCENT_RANDOM, NEWTON_PATTERN, NEWTON_DECADES,
-    CURVE_DECADES, NEWTON_LOGARITHMIC, CURVE_THROUGH, CURVE_LOCAL, CURVE_STIFF, CURVE_SYMMETRIC, NEWTON_SHAKEN,
-    NEWTON_LOCAL, NEWTON_SYMMETRIC, NEWTON_RECOMBINED, NEWTON_IMAGE, DESCENT_NEAR, ZOOM,
+    CURVE_DECADES, NEWTON_LOGARITHMIC, DIVE_RANDOM, DIVE_SYMMETRIC, CURVE_THROUGH, CURVE_LOCAL, CURVE_STIFF,
+    CURVE_SYMMETRIC, NEWTON_SHAKEN, NEWTON_LOCAL, NEWTON_SYMMETRIC, NEWTON_RECOMBINED, NEWTON_IMAGE, DESCENT_NEAR, ZOOM,
+    DIVE_NEAR, CLIMB_RANDOM, CLIMB_LOCAL, CLIMB_LOOSE, CLIMB_SHEAR,
 ) = range(len(NAMES))  # fmt: skip
 MOVES = len(NAMES)
+DIVES, CLIMBS = {DIVE_RANDOM, DIVE_SYMMETRIC, DIVE_NEAR}, {CLIMB_RANDOM, CLIMB_LOCAL, CLIMB_LOOSE, CLIMB_SHEAR}
 FIRST_WITH_PARENT = CURVE_THROUGH
 
-NOTHING, CURVE_FROM_START, CURVE_FROM_ROOT, NEWTON, ROAM = range(5)
+NOTHING, CURVE_FROM_START, CURVE_FROM_ROOT, NEWTON, ROAM, BY_FORCES = range(6)
 
 _PARENT_RIVALS = 12  # a descent takes the lowest index among so many, and a symmetric move the first symmetric one
 _LOGARITHMIC_TRIES = 8  # most end at once, on signs that allow no root
@@ -92,11 +103,26 @@ _NEEDS = {
 _system_at = struct_at(System)
 
 
-def usable_moves(model: Model, strategy: str, symmetry: bool, least_index: int) -> list[int]:
-    if strategy != "auto":
-        return [CURVE_RANDOM if strategy == "random" else NEWTON_RANDOM]
+def _moves_by_forces(model: Model, options: Options) -> set[int]:
+    least, most = options.indices
+    if not model.potential or model.space.n < LEAST_VARIABLES or (most > 1 and options.window is None):
+        return set()
+    dives = DIVES - (set() if model.space.has_symmetry else {DIVE_SYMMETRIC})
+    return (dives if least == 0 and not (options.to or options.depth) else set()) | (
+        CLIMBS if least <= 1 <= most else set()
+    )
+
+
+def usable_moves(model: Model, options: Options) -> list[int]:
+    if options.strategy != "auto":
+        return [CURVE_RANDOM if options.strategy == "random" else NEWTON_RANDOM]
+    by_forces, (least_index, most_index) = _moves_by_forces(model, options), options.indices
+    is_dense = model.first_rows is None and not model.space.relative  # and its units are known
+    if by_forces and is_dense and least_index == 0 and most_index <= 1:
+        return sorted(by_forces)
     space, samplers = model.space, model.space.samplers()
     unfit = {move for move, method in _NEEDS.items() if not any(hasattr(each, method.__name__) for each in samplers)}
+    unfit |= (DIVES | CLIMBS) - by_forces
     if not space.has_symmetry:
         unfit |= {CURVE_SUBSPACE, NEWTON_SUBSPACE, CURVE_SYMMETRIC, NEWTON_SYMMETRIC}
     if not model.potential or least_index > 0:
@@ -105,7 +131,7 @@ def usable_moves(model: Model, strategy: str, symmetry: bool, least_index: int) 
         unfit |= {NEWTON_PATTERN, NEWTON_LOGARITHMIC}
     elif not (model.new_ratios and model.new_ratios()):
         unfit.add(NEWTON_LOGARITHMIC)
-    if symmetry or not space.generators:
+    if not (options.no_symmetry and space.generators):
         unfit.add(NEWTON_IMAGE)
     return [move for move in range(MOVES) if move not in unfit]
 
@@ -131,7 +157,9 @@ def _choose_parent(sampler: StartSampler, move: int) -> int:
     choice = below(sampler.random, sampler.parent_count)
     for _ in range(_PARENT_RIVALS):
         other = below(sampler.random, sampler.parent_count)
-        if move == DESCENT_NEAR and parent_at(sampler, other).index < parent_at(sampler, choice).index:
+        if (move == DESCENT_NEAR or move >= DIVE_NEAR) and parent_at(sampler, other).index < parent_at(
+            sampler, choice
+        ).index:
             choice = other
         if (move == CURVE_SYMMETRIC or move == NEWTON_SYMMETRIC) and parent_at(sampler, other).flags & SYMMETRIC:
             return other
@@ -139,7 +167,7 @@ def _choose_parent(sampler: StartSampler, move: int) -> int:
 
 
 @kernel
-def _weigh(sampler: StartSampler) -> None:
+def weigh_start(sampler: StartSampler) -> None:
     if sampler.polisher.system.frame.adapts:
         weigh_equations(sampler.polisher.system, sampler.polisher.x)
 
@@ -161,7 +189,7 @@ def _fresh_start(sampler: StartSampler, move: int) -> int:
         random_point(geometry, random, x)
     elif not symmetric_point(geometry, random, x):
         return NOTHING
-    _weigh(sampler)
+    weigh_start(sampler)
     if move == DESCENT_RANDOM:
         _descend(sampler)
     elif geometry.relaxation:
@@ -179,7 +207,7 @@ def _fresh_start(sampler: StartSampler, move: int) -> int:
 def _new_direction(sampler: StartSampler, move: int) -> int:
     system, random, x, d = sampler.polisher.system, sampler.random, sampler.polisher.x, sampler.d
     geometry, n, m = system.geometry, system.n, system.m
-    _weigh(sampler)
+    weigh_start(sampler)
     local = move == CURVE_LOCAL or (move != CURVE_THROUGH and below(random, 2) == 0)
     fill(n, d, 0.0)
     add_noise(random, n, d, log_uniform(random, _BACKGROUNDS) / math.sqrt(n) if local else 1.0)
@@ -216,7 +244,7 @@ def _perturb(sampler: StartSampler, move: int) -> None:
         if move == NEWTON_SYMMETRIC:
             keep_symmetry(geometry, random, x, d)
         combine(geometry.m, x, x, _DESCENT_KICK if move == DESCENT_NEAR else 1.0, d)
-    _weigh(sampler)
+    weigh_start(sampler)
     if move == DESCENT_NEAR:
         _descend(sampler)
 
@@ -242,7 +270,7 @@ def _sized_start(sampler: StartSampler, move: int, known: Doubles, kinship: int)
         roams = not happens(random, _RESIZED_CURVES)
     if roams:
         return ROAM
-    _weigh(sampler)
+    weigh_start(sampler)
     return CURVE_FROM_START
 
 
@@ -256,11 +284,15 @@ def draw_start(sampler: StartSampler, move: int) -> int:
     if NEWTON_DECADES <= move <= NEWTON_LOGARITHMIC or move == ZOOM:
         return _sized_start(sampler, move, known, kinship)
     alike = move == CURVE_SUBSPACE or move == NEWTON_SUBSPACE or move == CURVE_SYMMETRIC
-    alike |= move == NEWTON_SYMMETRIC or move == NEWTON_IMAGE
+    alike |= (
+        move == NEWTON_SYMMETRIC or move == NEWTON_IMAGE or move >= DIVE_NEAR or DIVE_RANDOM <= move <= DIVE_SYMMETRIC
+    )
     choose_frame(frame.records, frame, sampler.random, known, kinship, alike)
     if sampler.parent < 0:
-        return _fresh_start(sampler, move)
+        return _fresh_start(sampler, move) if move < DIVE_RANDOM else BY_FORCES
     to_frame(frame, sampler.polisher.x, known)
+    if move >= DIVE_NEAR:
+        return BY_FORCES
     if move <= CURVE_SYMMETRIC:
         return _new_direction(sampler, move)
     _perturb(sampler, move)

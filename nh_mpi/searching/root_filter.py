@@ -1,6 +1,7 @@
 """From converged points to a worker's distinct roots: the collector, its memory, and the rare work in Python."""
 
 import contextlib
+import math
 import time
 
 import numpy as np
@@ -19,6 +20,7 @@ from nh_mpi.tracing.singular import PatchClassifier
 from nh_mpi.tracing.soft_points import SvdClassifier
 from nh_mpi.tracing.system import ROOT_GROWTH, new_system
 
+MEMORY_BYTES = 96 << 20  # of points that a worker remembers; then it starts afresh
 BATCH_BYTES = 4 << 20  # of points in one report
 
 
@@ -44,6 +46,8 @@ class RootFilter(Collector):
             doubts=self.records[1:].ctypes.data,
             least_index=indices[0],
             most_index=indices[1],
+            top=math.inf,
+            window=math.inf,
             touched=np.zeros(self.room, np.int64),
         )
         self.classifier: SvdClassifier | PatchClassifier = SvdClassifier(system, model.exact_slopes)
@@ -80,6 +84,8 @@ class RootFilter(Collector):
     def judge(self) -> np.ndarray | None:
         """The record, in an array of one, of the converged point in `polisher.x`; None if that is no isolated root."""
         self.stamp += 1
+        if len(self.seen) * self.seen.dtype.itemsize > MEMORY_BYTES:
+            self.seen.clear()
         self.seen.reserve(1)
         collect(self, False)
         self.settle_doubts()

@@ -12,7 +12,7 @@ import numpy as np
 
 from nh_mpi.errors import InputError, RunError
 from nh_mpi.forces.master import ForceMaster
-from nh_mpi.forces.set_up import choose_search, further_starts, set_up_calls
+from nh_mpi.forces.set_up import choose_search, set_up_calls
 from nh_mpi.forces.worker import ForceWorker
 from nh_mpi.models.checks import is_near_root
 from nh_mpi.models.contract import Evaluator, Model, variant_for
@@ -23,10 +23,12 @@ from nh_mpi.parallel.compute_thread import Worker
 from nh_mpi.parallel.pool import WorkerPool
 from nh_mpi.progress import Progress
 from nh_mpi.searching.calibration import calibrate
+from nh_mpi.searching.low_master import LowMaster
 from nh_mpi.searching.master import SearchMaster
 from nh_mpi.searching.worker import SearchWorker
 from nh_mpi.storage.layout import ProblemRecord
 from nh_mpi.storage.reader import ResultReader
+from nh_mpi.storage.starts import read_starts
 from nh_mpi.storage.store import Store, require_same, same_problem, subject_of
 from nh_mpi.storage.writer import ResultWriter
 from nh_mpi.text import counted
@@ -53,14 +55,24 @@ def search_worker(model: Model, briefing: Briefing) -> Worker:
     return SearchWorker(model, briefing.options)
 
 
-def _check_index(model: Model, options: Options) -> None:
+def _checked(model: Model, options: Options) -> Options:
     most = model.space.highest_index
-    if options.index and not model.potential:
-        raise InputError(f"--index needs a potential, and {model.title} is a system of equations")
+    for name in ("index", "window", "depth", "to"):
+        if getattr(options, name) and not model.potential:
+            raise InputError(f"--{name} needs a potential, and {model.title} is a system of equations")
+    if options.depth and options.to:
+        raise InputError("--depth keeps near one minimum, so it cannot go with --to")
+    if options.depth or options.to:
+        if options.index not in (None, (0, 1)) or options.strategy != "auto":
+            raise InputError(
+                "--depth and --to allow only the search for minima and transition states, with --strategy auto"
+            )
+        options = dataclasses.replace(options, index=(0, 1))
     if options.indices[0] > most:
         raise InputError(
             f"--index {options.indices[0]} is out of reach: no point of {model.title} has an index above {most}"
         )
+    return options
 
 
 def _require_same_roots(model: Model, reader: ResultReader) -> None:
@@ -85,7 +97,7 @@ def _search(
     progress: Progress,
 ) -> None:
     def refresh() -> None:
-        master.review()
+        master.publish()
         store.remarks |= pool.load()
 
     def stop_reason() -> str | None:
@@ -108,13 +120,13 @@ def lead_search(
     pool: WorkerPool, model: Model, options: Options, began: float, progress: Progress, finish: Callable[[Store], Any]
 ) -> Any:
     """Searches, saves if `options.out` is given, and returns what `finish` makes of the store."""
-    _check_index(model, options)
+    options = _checked(model, options)
     with contextlib.ExitStack() as stack:
         writer = stack.enter_context(ResultWriter(options.out)) if options.out else None
         reader = stack.enter_context(ResultReader(writer.name)) if writer and writer.path.exists() else None
         with signals.impatient():
             model, options = choose_search(model, options, reader.subject if reader else None)
-        starts = further_starts(model, options)
+        starts = read_starts(model, options, reader is None)
         if reader:
             require_same(reader, subject_of(model, not options.no_symmetry), "choose another --out")
             _require_same_roots(adopt(model, reader.subject), reader)
@@ -133,12 +145,16 @@ def lead_search(
         else:
             store = Store(subject)
         store.options, store.remarks["stop_reason"] = dataclasses.asdict(options), None
+        for name in ("funnels", "seeks_path", *("path", "barrier", "path_ends") * bool(options.to)):
+            store.remarks.pop(name, None)
+        store.remarks |= {"seeks_path": True} if options.to else {}
         master: SearchMaster | ForceMaster
         if model.structure:
             store.history.calls += set_up_calls(pool.ranks, reader is None)
             master = ForceMaster(adopt(model, subject), options, store, starts)
         else:
-            master = SearchMaster(adopt(model, subject), options, store.catalogue, store.history, pool.workers)
+            kind = LowMaster if options.keeps_low else SearchMaster
+            master = kind(adopt(model, subject), options, store, pool.workers, starts)
         try:
             _search(pool, master, store, writer, began, progress)
         except RunError as error:

@@ -12,14 +12,14 @@ EVEN_SHARE, STUCK_EVEN_SHARE = 0.3, 0.8  # of the time is split evenly, so that 
 MEMORY, _LEAST_MEMORY = 0.1, 0.01  # yields fade over this share of the effort so far, plus so many seconds
 _PRIOR = 0.01  # of the mean yield is mixed into each, so that one lucky hit does not take over
 _GREED = 3  # the power of its yield that a move's share follows: twice as good is worth nearly all the time
-# Of the even share. This move reaches roots that no known one leads to, and no yield can show that beforehand.
-_PORTIONS = {"newton_logarithmic": 4.0}
+# Of the even share. These moves reach roots that no known one leads to, and no yield can show that beforehand.
+_PORTIONS = {"newton_logarithmic": 4.0, "dive_symmetric": 6.0}
 
 
 class MoveShares:
     def __init__(self, moves: list[int], history: History) -> None:
         portions = np.array([_PORTIONS.get(name, 1.0) * (move in moves) for move, name in enumerate(NAMES)])
-        self.has_long_shots = portions.max() > 1
+        self.has_long_shots = NAMES.index("newton_logarithmic") in moves
         self._even = portions / portions.sum()
         self._rewards = np.array([history.recent_rewards.get(name, 0.0) for name in NAMES])
         self._seconds = np.array([history.recent_seconds.get(name, 0.0) for name in NAMES])

@@ -1,12 +1,15 @@
 """A worker's inner loop: draw a start, follow it, collect the roots. It returns to Python in bounded slices."""
 
+import math
+
 from nh_mpi.compiled.arrays import Doubles, Ints
-from nh_mpi.compiled.kernels import clock, kernel
+from nh_mpi.compiled.kernels import caller, clock, inlined, kernel
 from nh_mpi.compiled.random import happens, reseed, uniform
 from nh_mpi.compiled.structs import Struct, address_of
 from nh_mpi.compiled.vectors import norm
 from nh_mpi.searching.collector import DOUBTFUL, MOST_DOUBTS, NEW, REJECTED, Collector, collect
 from nh_mpi.searching.moves import (
+    BY_FORCES,
     CURVE_FROM_ROOT,
     FIRST_WITH_PARENT,
     MOVES,
@@ -19,7 +22,7 @@ from nh_mpi.searching.moves import (
 )
 from nh_mpi.tracing.crossings import MOST_GUESSES, find_guesses, polish_guess
 from nh_mpi.tracing.curve import Curve, advance, begin, set_out
-from nh_mpi.tracing.endings import CLOSED, CUT_SHORT, GOING, LEFT_INDICES, UNDEFINED
+from nh_mpi.tracing.endings import CLOSED, CUT_SHORT, GOING, LEFT_INDICES, LEFT_WINDOW, UNDEFINED
 from nh_mpi.tracing.roots import converge
 
 _NEWTON_STEPS, _FREE_NEWTON_STEPS = 40, 100  # in `auto`, a start that needs more is worth less than the next
@@ -33,11 +36,16 @@ _MOST_DOUBTS_AT_ONCE = (1 + _STEPS_BETWEEN_CLOCKS) * MOST_GUESSES
 _LEAST_SHARE = 1e-3
 
 
+_call_by_forces = caller(bool, int, int, bool)
+
+
 class StartLoop(Struct):
     curve: Curve
     sampler: StartSampler
     collector: Collector
     guesses: Doubles
+    by_forces: int  # the address of `move_by_forces`, if any such move is in use,
+    by_forces_data: int  # and of its `ForceMoves`
     adaptive: bool  # cut curves short, and limit Newton's steps
     steered: bool  # only some indices are wanted
     seed: int
@@ -49,8 +57,10 @@ class StartLoop(Struct):
     # The start under way.
     move: int
     legs: int  # directions of its curve still to end
+    diving: bool
     patience: int  # steps that a curve may take without a new point
     idle: int
+    ceiling: float  # of its energy
     slack: int  # how far the index may stray from the wanted ones
     leeway: int  # the same, for a curve that began further away
     start_index: int
@@ -96,6 +106,8 @@ def _take_start(loop: StartLoop) -> None:
         if converge(polisher, reach, _NEWTON_STEPS if loop.adaptive else _FREE_NEWTON_STEPS):
             loop.crossings += 1
             collect(collector, False)
+    elif method == BY_FORCES:
+        loop.diving = _call_by_forces(loop.by_forces, (loop.by_forces_data, loop.move, True))
     elif method == ROAM:
         loop.crossings += collect(collector, True) != REJECTED
     elif method != NOTHING and begin(curve, polisher.x, method == CURVE_FROM_ROOT):
@@ -104,6 +116,8 @@ def _take_start(loop: StartLoop) -> None:
             loop.patience = int(min((_PATIENCE + geometry.n) / uniform(random) ** _PATIENCE_POWER, _MOST_PATIENCE))
             far = _FAR + _FAR_TIMES_START * norm(geometry.m, polisher.x)
             curve.far = min(far / uniform(random) ** _FAR_POWER, _FURTHEST)
+            room = collector.window / uniform(random) if collector.window < math.inf else math.inf
+            loop.ceiling = max(collector.top, curve.system.energy) + room
             curve.margin = _MARGIN / uniform(random)
             loop.slack = int(collector.least_index == collector.most_index or happens(random, _SLACK_CURVES))
         _start_leg(loop, 1.0)
@@ -129,6 +143,8 @@ def _take_step(loop: StartLoop) -> None:
         loop.leeway = min(loop.leeway, stray + loop.slack + int(stray > 0))
         if stray > loop.leeway:
             ending = LEFT_INDICES
+        elif curve.system.energy > loop.ceiling:
+            ending = LEFT_WINDOW
         elif loop.idle > loop.patience:
             ending = CUT_SHORT
     if ending != GOING and not curve.system.halt[0]:
@@ -137,6 +153,13 @@ def _take_step(loop: StartLoop) -> None:
         loop.legs = 0 if ending == CLOSED and curve.came_home else loop.legs - 1
         if loop.legs:
             _start_leg(loop, -1.0)
+
+
+@inlined
+def _go_on_diving(loop: StartLoop) -> None:
+    before = loop.sampler.polisher.iterations
+    loop.diving = _call_by_forces(loop.by_forces, (loop.by_forces_data, loop.move, False))
+    loop.steps += loop.sampler.polisher.iterations - before
 
 
 @kernel
@@ -154,14 +177,16 @@ def run_starts(loop: StartLoop, seconds: float) -> None:
     while now < deadline and loop.next_start < loop.last_start:
         if collector.touched_count >= loop.batch or collector.doubt_count > MOST_DOUBTS - _MOST_DOUBTS_AT_ONCE:
             return
-        if loop.legs == 0:
+        if loop.diving:
+            _go_on_diving(loop)
+        elif loop.legs == 0:
             _take_start(loop)
         for _ in range(_STEPS_BETWEEN_CLOCKS):
             if loop.legs:
                 _take_step(loop)
         if halt[0]:  # what was cut off is not finished
             return
-        loop.next_start += loop.legs == 0
+        loop.next_start += loop.legs == 0 and not loop.diving
         spent = clock() - now
         now += spent
         charge(loop, loop.move, spent)

@@ -1,22 +1,25 @@
 """The worker's side of a search: turns orders into reports."""
 
 import dataclasses
+import math
 import time
 from collections import deque
 
 import numpy as np
 
 from nh_mpi.compiled.arrays import Ints
-from nh_mpi.compiled.kernels import prepare
+from nh_mpi.compiled.kernels import entry_point, prepare
 from nh_mpi.compiled.random import RandomStream
 from nh_mpi.compiled.vectors import zeros
 from nh_mpi.models.checks import check_images
 from nh_mpi.models.contract import Evaluator, Model
 from nh_mpi.options import Options
+from nh_mpi.searching.by_forces import move_by_forces, new_force_moves
 from nh_mpi.searching.collector import drain, keep, learn_rows
-from nh_mpi.searching.messages import Continuum, Order, Report
-from nh_mpi.searching.moves import MOVES, StartSampler
-from nh_mpi.searching.root_filter import RootFilter
+from nh_mpi.searching.follower import Follower
+from nh_mpi.searching.messages import Continuum, Descents, Order, Report
+from nh_mpi.searching.moves import CLIMBS, DIVES, MOVES, NEWTON_LOGARITHMIC, StartSampler, usable_moves
+from nh_mpi.searching.root_filter import MEMORY_BYTES, RootFilter
 from nh_mpi.searching.start_loop import StartLoop, charge, run_starts
 from nh_mpi.spaces.frames import new_frame
 from nh_mpi.spaces.sampling import add_sampling
@@ -26,7 +29,6 @@ from nh_mpi.tracing.endings import ENDINGS
 from nh_mpi.tracing.system import CURVE_GROWTH, new_system
 
 IMAGE_CHECKS = 2000
-MEMORY_BYTES = 96 << 20  # of points that a worker remembers; then it starts afresh
 
 
 class SearchWorker:
@@ -52,7 +54,15 @@ class SearchWorker:
             seconds=np.zeros(MOVES),
             endings=np.zeros(ENDINGS, np.int64),
         )
-        if model.new_ratios and adaptive and model.space.n > 1 and (ratios := model.new_ratios()):
+        usable = set(usable_moves(model, options))
+        root_filter.window = math.inf if options.depth else options.window or math.inf
+        if usable & (DIVES | CLIMBS):
+            self._by_forces = new_force_moves(model, self.loop.sampler, root_filter, self.loop.endings, options.joins)
+            self.loop.by_forces, self.loop.by_forces_data = entry_point(move_by_forces), self._by_forces.address
+        follows = options.joins or options.from_ or model.start is not None
+        self._follower = Follower(model, not options.no_symmetry, options.indices) if follows else None
+        self._descends = model.potential and options.indices[0] == 0
+        if NEWTON_LOGARITHMIC in usable and model.new_ratios and (ratios := model.new_ratios()):
             frame = new_frame(model.space, 1.0, None, root_filter.seen.geometry)
             self._ratios = ratios, new_system(dataclasses.replace(model, potential=False), ratios, frame, CURVE_GROWTH)
             self.loop.sampler.ratios = self._ratios[1].address
@@ -66,17 +76,28 @@ class SearchWorker:
 
     def halt(self) -> None:
         self.root_filter.routine.halt[0] = 1
+        if self._follower:
+            self._follower.halt()
 
     def check(self) -> None:
         self.root_filter.routine.check()
+        if self._follower:
+            self._follower.check()
         for x in self._unchecked:
             check_images(self._evaluator, self._model, x * self._model.space.scale)
 
     def perform(self, order: Order) -> Report:
         self._accept(order)
         loop, root_filter = self.loop, self.root_filter
-        deadline = time.perf_counter() + order.seconds
-        finished, continua = [], []
+        began, descents, roots = time.perf_counter(), None, [order.saddles[:0]]
+        if follower := self._follower:
+            descents = follower.perform(order.saddles) if len(order.saddles) else None
+            for x in order.given:
+                roots += [follower.root(x), *[follower.minimum(x) for _ in range(self._descends)]]
+            root_filter.routine.calls += follower.root_filter.routine.calls
+            follower.root_filter.routine.calls = 0
+        followed = descents, np.concatenate(roots) if len(order.given) else roots[0], time.perf_counter() - began
+        finished, continua, deadline = [], [], began + order.seconds
         while self._stock and root_filter.touched_count < root_filter.batch and not root_filter.routine.halt[0]:
             first, last = loop.next_start, loop.last_start = self._stock.popleft()
             run_starts(loop, max(deadline - time.perf_counter(), 1e-5))
@@ -89,7 +110,7 @@ class SearchWorker:
                 self._stock.appendleft((loop.next_start, last))
             if time.perf_counter() >= deadline:
                 break
-        return self._report(finished, continua)
+        return self._report(finished, continua, *followed)
 
     def _accept(self, order: Order) -> None:
         loop, memory = self.loop, self.root_filter.seen
@@ -107,11 +128,18 @@ class SearchWorker:
             order.parents
         ]
         loop.sampler.parents, loop.sampler.parent_count = order.parents.ctypes.data, len(order.parents)
-        loop.shares = order.shares
+        loop.shares, self.root_filter.top = order.shares, min(self.root_filter.top, order.top)
         used = loop.debts[order.shares > 0]
         loop.debts[:] = np.maximum(loop.debts - max(used.min(), np.median(used) - order.seconds), 0.0)
 
-    def _report(self, finished: list[tuple[int, int]], continua: list[Continuum]) -> Report:
+    def _report(
+        self,
+        finished: list[tuple[int, int]],
+        continua: list[Continuum],
+        descents: Descents | None,
+        roots: np.ndarray,
+        seconds: float,
+    ) -> Report:
         loop, root_filter = self.loop, self.root_filter
         touched = root_filter.touched_count
         records, own, hits = (
@@ -133,6 +161,9 @@ class SearchWorker:
             steps=loop.steps,
             crossings=loop.crossings,
             calls=root_filter.routine.calls,
+            descents=descents,
+            roots=roots,
+            other_seconds=seconds,
         )
         loop.seconds[:] = loop.endings[:] = loop.steps = loop.crossings = root_filter.routine.calls = 0
         return report

@@ -17,6 +17,7 @@ GEOMETRY = Interface("methods")
 class Geometry(Struct):
     methods: Ints
     samplers: Ints  # see `spaces.sampling`
+    hoppers: Ints  # see `spaces.hopping`
     n: int
     m: int
     lower: Doubles
@@ -33,6 +34,7 @@ class Geometry(Struct):
     newton_step: float  # in `auto`
     free_newton_step: float  # in plain Newton-Raphson
     descent_step: float
+    stiffness: float  # a usual curvature, with the equations' weights
     greatest_force: float  # beyond it, a curve finds nothing more
     relaxation: float  # the most descent steps, for each coordinate, that a random start needs before it is of use
     least_blur: float  # a point with a larger radius is also compared with the known points that are blurred
@@ -45,7 +47,13 @@ def common_fields(space: Any) -> dict[str, Any]:
     scale, m = np.array(space.scale), padded(space.n)
     fields = {"lower": space.lower / scale, "upper": space.upper / scale, "period": space.periods / scale}
     fields |= {"n": space.n, "m": m, "periodic": bool(space.periodic), "keys": zeros(KEYS), "scratch": zeros(4 * m)}
-    return fields | {"least_step": 1e-9, "least_blur": 2e-8, "greatest_force": math.inf, "identified": 1}
+    return fields | {
+        "least_step": 1e-9,
+        "least_blur": 2e-8,
+        "greatest_force": math.inf,
+        "identified": 1,
+        "stiffness": 1.0,
+    }
 
 
 @inlined

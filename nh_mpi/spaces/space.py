@@ -104,6 +104,10 @@ class Space(abc.ABC):
     def samplers(self) -> list[Any]:
         """The modules with its kernels for `spaces.sampling`."""
 
+    def hoppers(self) -> list[Any]:
+        """The modules with its kernels for `spaces.hopping`."""
+        return []
+
     @abc.abstractmethod
     def reports_continuum(self, x: Doubles) -> bool:
         """Whether roots that are not isolated, at this scaled x, are worth a word."""

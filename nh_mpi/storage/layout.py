@@ -24,7 +24,7 @@ COLUMNS = {
     "symmetric": "?",
 }
 POTENTIAL_COLUMNS = {"energy": "f8", "index": "i4", "index_uncertain": "?"}
-EDGES, VERDICTS = "network/edges", "certificates/verdict"
+EDGES, STARTS, VERDICTS = "network/edges", "network/starts", "certificates/verdict"
 CERTIFIED = 1  # among the verdicts
 # Certificates of an earlier revision are never built on. Release 0.1.0 wrote none, and could pass over a jump or a cut.
 REVISION, PROOF_REVISION = "certificates/revision", 2

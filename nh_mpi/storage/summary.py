@@ -1,5 +1,6 @@
 """The summary that a file carries, so that `show` need not read the points."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -75,7 +76,7 @@ def _landscape(store: Store) -> dict[str, Any]:
 def summarise(store: Store) -> dict[str, Any]:
     subject, history, catalogue = store.subject, store.history, store.catalogue
     low, high = store.options.get("index") or (0, ANY_INDEX)
-    evidence = weigh(store.catalogue, (low, high), subject.index_sum)
+    evidence = weigh(store.catalogue, (low, high), subject.index_sum, store.remarks.get("energy_limit", math.inf))
     by_index = np.trim_zeros(catalogue.distinct, "b").tolist() if subject.potential else []
     countable, found = subject.space.finite_copies, len(store.catalogue) > 0
     return (

@@ -2,9 +2,12 @@
 
 from nh_mpi.spaces.space import Space
 
-ENDINGS = 9
-GOING, CLOSED, DIVERGED, OUTSIDE, UNDEFINED, STALLED, STEP_LIMIT, LEFT_INDICES, CUT_SHORT = range(ENDINGS)
+ENDINGS = 11
+(
+    GOING, CLOSED, DIVERGED, OUTSIDE, UNDEFINED, STALLED, STEP_LIMIT, LEFT_INDICES, CUT_SHORT, LEFT_WINDOW, SADDLE,
+) = range(ENDINGS)  # fmt: skip
 
 
 def ending_names(space: Space) -> tuple[str, ...]:
-    return "", "closed", "diverged", space.leaving, "undefined", "stalled", "step_limit", "left_indices", "cut_short"
+    limits = "step_limit", "left_indices", "cut_short", "left_window"
+    return "", "closed", "diverged", space.leaving, "undefined", "stalled", *limits, "saddle"

@@ -15,7 +15,6 @@ from nh_mpi.compiled.routines import SLOPES, VALUES, Routine, call_routine
 from nh_mpi.compiled.structs import Struct, offset
 from nh_mpi.compiled.vectors import EPSILON, combine, copy, dot, fill, largest, norm, normalise, padded, zeros
 from nh_mpi.models.contract import Model
-from nh_mpi.models.pairs import STIFFNESS
 from nh_mpi.spaces.frames import Frame
 from nh_mpi.spaces.geometry import Geometry, zero_modes
 from nh_mpi.tracing.general import GeneralFactor, factor_general, new_general_factor, solve_general
@@ -96,7 +95,7 @@ def hold(system: System, x: Doubles) -> None:
             entries = splat(0.0)
             for k in range(6):
                 entries += splat(modes[k * m + i]) * load(modes, k * m + j)
-            store(system.spring, i * system.stride + j, splat(STIFFNESS) * entries)
+            store(system.spring, i * system.stride + j, splat(system.geometry.stiffness) * entries)
 
 
 @kernel
@@ -129,7 +128,7 @@ def _add_spring_force(system: System, x: Doubles) -> None:
         at = offset(modes, j)
         sliding = a * load(at, 0) + b * load(at, m) + c * load(at, 2 * m)
         turning = d * load(at, 3 * m) + e * load(at, 4 * m) + f * load(at, 5 * m)
-        store(system.f, j, load(system.f, j) + splat(STIFFNESS) * (sliding + turning))
+        store(system.f, j, load(system.f, j) + splat(system.geometry.stiffness) * (sliding + turning))
 
 
 @inlined

@@ -8,8 +8,10 @@ import tempfile
 import time
 from pathlib import Path
 from statistics import median
+from typing import Any
 
 import numpy as np
+from checks.low import GLOBAL_MINIMA, seconds_to_lowest
 from launching import ROOT, summary_of
 from scipy.optimize import root
 
@@ -79,20 +81,29 @@ def scipy_loop(seconds: float, seeds: range) -> None:
         )
 
 
-def pele(seconds: float, seeds: range) -> None:
-    problem, theirs, ours = nh_mpi.lj(13), [], []
-    for seed in seeds:
-        script = Path(__file__).with_name("pele_saddles.py")
-        done = subprocess.run(
-            [peer_python(), "-P", script, str(seconds), str(seed)], capture_output=True, text=True, check=True
-        )
-        theirs.append(count_distinct(problem, json.loads(done.stdout.splitlines()[-1]), (1, 1)))
-        ours.append(
-            nh_mpi.search(problem, index=(0, 1), wall_time=seconds, seed=seed, progress=False).summary["by_index"][1]
-        )
+def _from_pele(script: str, *words: object) -> Any:
+    command = [peer_python(), "-P", Path(__file__).with_name(script), *map(str, words)]
+    return json.loads(subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()[-1])
+
+
+def pele(atoms: int, seconds: float, seeds: range) -> None:
+    problem = nh_mpi.lj(atoms)
+    theirs = [count_distinct(problem, _from_pele("pele_saddles.py", seconds, seed, atoms), (1, 1)) for seed in seeds]
+    runs = (nh_mpi.search(problem, index=(0, 1), wall_time=seconds, seed=seed, progress=False) for seed in seeds)
+    ours = [run.summary["by_index"][1] for run in runs]
     print(
-        f"LJ13 transition states in {seconds:g} s: pele {theirs}, nh_mpi {ours}; "
+        f"LJ{atoms} transition states in {seconds:g} s: pele {theirs}, nh_mpi {ours}; "
         f"{median(ours) / median(theirs):.0f}× in the median"
+    )
+
+
+def basin_hopping(seeds: range) -> None:
+    theirs = [_from_pele("pele_hopping.py", GLOBAL_MINIMA[38][0], seed, 60) for seed in seeds]
+    with tempfile.TemporaryDirectory() as folder:
+        ours = [seconds_to_lowest(38, seed, Path(folder, "low.h5")) for seed in seeds]
+    print(
+        f"seconds to LJ38's global minimum: pele {np.round(theirs, 2)}, nh_mpi {np.round(ours, 3)}; "
+        f"{median(theirs) / median(ours):.0f}× sooner in the median"
     )
 
 

@@ -15,14 +15,14 @@ from launching import command, summary_of
 from numba.extending import get_cython_function_address
 
 import nh_mpi
-from nh_mpi.catalogue.catalogue import Catalogue
-from nh_mpi.catalogue.history import History
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.kernels import kernel, prepare
 from nh_mpi.compiled.vectors import padded_copy
 from nh_mpi.options import Options
 from nh_mpi.searching.master import SearchMaster
 from nh_mpi.searching.worker import SearchWorker
+from nh_mpi.storage.starts import read_starts
+from nh_mpi.storage.store import Store, subject_of
 from nh_mpi.tracing.crossings import find_guesses
 from nh_mpi.tracing.curve import Curve, advance, begin, set_out
 from nh_mpi.tracing.endings import GOING
@@ -51,9 +51,8 @@ def dgetrf_seconds(order: int) -> float:
 
 def pair_up(problem: nh_mpi.Problem, seed: int, workers: int = 1) -> tuple[SearchMaster, SearchWorker]:
     model, options = problem._model, Options(seed=seed, starts=10**15)
-    return SearchMaster(model, options, Catalogue(model.space, True, True), History(), workers), SearchWorker(
-        model, options
-    )
+    master = SearchMaster(model, options, Store(subject_of(model, True)), workers, read_starts(model, options, True))
+    return master, SearchWorker(model, options)
 
 
 @kernel

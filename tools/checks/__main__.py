@@ -4,7 +4,7 @@ import argparse
 import tempfile
 from pathlib import Path
 
-from checks import equations, kills, landscapes, lowest, pathsample, slurm, structures
+from checks import equations, kills, landscapes, low, lowest, pathsample, slurm, structures
 from checks.verify import is_sound, verify
 
 WITH_REFERENCE = {
@@ -12,6 +12,7 @@ WITH_REFERENCE = {
     for module, names in (
         (landscapes, "lattices small-clusters large-clusters network systems early-stops"),
         (equations, "hard-inputs interval-suite"),
+        (low, "global-minima funnel-path"),
         (structures, "heptamer"),
     )
     for name in names.split()

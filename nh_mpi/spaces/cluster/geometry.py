@@ -19,13 +19,16 @@ _DISSOCIATED, _LOOSE = 2.6, 1.6
 FRAME_ERROR = 8.0  # an overlay's frame rests on two atoms, whose errors reach the others enlarged
 # In scales, which are about a bond: longer steps push atoms through each other.
 _STEPS = {"curve_step": 0.6, "newton_step": 0.4, "free_newton_step": 0.4, "descent_step": 0.5}
+STIFFNESS = 64.0  # of a bond, in the search's units
 _CRUSHING_FORCE = 60.0  # about a bond's stiffness; larger forces only squeeze a cluster further
 _RELAXATION = 2.0  # curves from raw packings almost never reach t = 0
 
 
 def cluster_geometry(space: Space, species: tuple[int, ...], bond: float, linear: float) -> ClusterGeometry:
     geometry = ClusterGeometry(
-        **common_fields(space) | _STEPS | {"greatest_force": _CRUSHING_FORCE, "relaxation": _RELAXATION},
+        **common_fields(space)
+        | _STEPS
+        | {"greatest_force": _CRUSHING_FORCE, "relaxation": _RELAXATION, "stiffness": STIFFNESS},
         atoms=len(species),
         species=np.array(species, np.int64),
         bond=bond / space.scale[0],

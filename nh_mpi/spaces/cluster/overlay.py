@@ -40,31 +40,31 @@ def centre(atoms: int, out: Doubles, x: Doubles) -> None:
 
 
 @inlined
-def _inner(a: Doubles, i: int, b: Doubles, j: int) -> float:
+def inner(a: Doubles, i: int, b: Doubles, j: int) -> float:
     return a[3 * i] * b[3 * j] + a[3 * i + 1] * b[3 * j + 1] + a[3 * i + 2] * b[3 * j + 2]
 
 
 @inlined
-def _cross(out: Doubles, a: Doubles, b: Doubles) -> None:
+def cross(out: Doubles, a: Doubles, b: Doubles) -> None:
     out[0], out[1], out[2] = a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
 @kernel
 def _frame(frame: Doubles, x: Doubles, first: int, second: int) -> None:
     """Orthonormal rows: towards atom `first`, then towards `second` or, if that is negative, any way across."""
-    length = math.sqrt(_inner(x, first, x, first))
+    length = math.sqrt(inner(x, first, x, first))
     for k in range(3):
         frame[k] = x[3 * first + k] / length
         frame[3 + k] = x[3 * second + k] if second >= 0 else 0.0
     if second < 0:
         frame[3 + int(abs(frame[0]) > 0.7)] = 1.0
-    along = _inner(frame, 0, frame, 1)
+    along = inner(frame, 0, frame, 1)
     for k in range(3):
         frame[3 + k] -= along * frame[k]
-    length = math.sqrt(_inner(frame, 1, frame, 1))
+    length = math.sqrt(inner(frame, 1, frame, 1))
     for k in range(3):
         frame[3 + k] /= length
-    _cross(offset(frame, 6), frame, offset(frame, 3))
+    cross(offset(frame, 6), frame, offset(frame, 3))
 
 
 @inlined
@@ -72,11 +72,11 @@ def _anchors(atoms: int, x: Doubles, thin: float) -> tuple[int, int]:
     """The atom furthest from the centre, and the one furthest from that axis; -1 if all are within `thin` of it."""
     first = 0
     for i in range(atoms):
-        if _inner(x, i, x, i) > _inner(x, first, x, first):
+        if inner(x, i, x, i) > inner(x, first, x, first):
             first = i
     second, widest = -1, thin * thin
     for i in range(atoms):
-        share, width = _inner(x, i, x, first) / _inner(x, first, x, first), 0.0
+        share, width = inner(x, i, x, first) / inner(x, first, x, first), 0.0
         for k in range(3):
             width += (x[3 * i + k] - share * x[3 * first + k]) ** 2
         if width > widest:
@@ -99,7 +99,7 @@ def zero_modes(geometry: ClusterGeometry, x: Doubles, modes: Doubles) -> int:
             if k < 3:
                 mode[3 * i + k] = 1.0
             else:
-                _cross(offset(mode, 3 * i), offset(frame, 3 * (5 - k)), offset(centred, 3 * i))
+                cross(offset(mode, 3 * i), offset(frame, 3 * (5 - k)), offset(centred, 3 * i))
         for earlier in range(k):
             other = offset(modes, earlier * m)
             combine(m, mode, mode, -dot(m, mode, other), other)
@@ -118,7 +118,7 @@ def _fits(geometry: ClusterGeometry, a: Doubles, b: Doubles, hand: float, tolera
             )
     for i in range(geometry.atoms):
         for r in range(3):
-            image[r] = _inner(rotation, r, a, i)
+            image[r] = inner(rotation, r, a, i)
         j = 0
         while j < geometry.atoms and not square_distance(image, 0, b, j) <= tolerance * tolerance:
             j += 1
@@ -147,12 +147,12 @@ def overlay(geometry: ClusterGeometry, x: Doubles, y: Doubles, tolerance: float,
     _frame(geometry.frames, a, first, second)
     count = 0
     for p in range(atoms):
-        if not _alike(_inner(a, first, a, first), _inner(b, p, b, p), tolerance):
+        if not _alike(inner(a, first, a, first), inner(b, p, b, p), tolerance):
             continue
         for q in range(0 if second >= 0 else -1, atoms if second >= 0 else 0):
             if q >= 0 and not (
                 q != p
-                and _alike(_inner(a, second, a, second), _inner(b, q, b, q), tolerance)
+                and _alike(inner(a, second, a, second), inner(b, q, b, q), tolerance)
                 and _alike(square_distance(a, first, a, second), square_distance(b, p, b, q), tolerance)
             ):
                 continue

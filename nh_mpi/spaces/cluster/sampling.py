@@ -87,7 +87,7 @@ def _pack(geometry: ClusterGeometry, random: RandomStream, x: Doubles, turns: in
 
 
 @kernel
-def _swap_atoms(x: Doubles, i: int, j: int) -> None:
+def swap_atoms(x: Doubles, i: int, j: int) -> None:
     for k in range(3):
         x[3 * i + k], x[3 * j + k] = x[3 * j + k], x[3 * i + k]
 
@@ -96,7 +96,7 @@ def _swap_atoms(x: Doubles, i: int, j: int) -> None:
 def random_point(geometry: ClusterGeometry, random: RandomStream, x: Doubles) -> None:
     _pack(geometry, random, x, 1, 1.0)
     for i in range(geometry.atoms):  # the first atoms are the inner ones, whatever their element
-        _swap_atoms(x, i, below(random, i + 1))
+        swap_atoms(x, i, below(random, i + 1))
 
 
 @kernel
@@ -131,7 +131,7 @@ def change_locally(geometry: ClusterGeometry, random: RandomStream, x: Doubles) 
     """Moves an atom to another site, or exchanges unlike atoms."""
     atom, other = below(random, geometry.atoms), below(random, geometry.atoms)
     if geometry.species[atom] != geometry.species[other] and happens(random, _EXCHANGES):
-        _swap_atoms(x, atom, other)
+        swap_atoms(x, atom, other)
         return
     for _ in range(_PACKING_TRIES):
         _beside(geometry, random, x, atom, (atom + 1 + below(random, geometry.atoms - 1)) % geometry.atoms)

@@ -47,6 +47,11 @@ class Cluster(Space):
 
         return [sampling]
 
+    def hoppers(self) -> list[Any]:
+        from nh_mpi.spaces.cluster import hopping, seeding
+
+        return [hopping, seeding]
+
     def reports_continuum(self, x: Doubles) -> bool:
         """Only loose atoms or fragments give a cluster further zero modes over a distance."""
         return False

@@ -1,0 +1,97 @@
+"""Work on given points: the two ways down from a transition state, and the roots near a user's starts."""
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.compiled.kernels import prepare
+from nh_mpi.compiled.routines import EXACT_SLOPES
+from nh_mpi.compiled.vectors import padded_copy
+from nh_mpi.models.contract import Model
+from nh_mpi.searching.collector import collect
+from nh_mpi.searching.messages import Descents
+from nh_mpi.searching.root_filter import RootFilter
+from nh_mpi.tracing.descent import slide
+from nh_mpi.tracing.explicit_descent import slide_by_forces
+from nh_mpi.tracing.relaxing import LEAST_VARIABLES, arrive, new_relaxer, soften_mode
+from nh_mpi.tracing.roots import converge
+from nh_mpi.tracing.system import evaluate, hold
+
+_PUSH = 2e-3
+_NUDGE = 1e-7  # off any symmetry, which would hold the path on a ridge that ends in another saddle
+_MODE_ERROR = 0.1
+_NEWTON_STEPS = 100
+
+
+class Follower:
+    def __init__(self, model: Model, symmetry: bool, indices: tuple[int, int] = (0, 0)) -> None:
+        self.root_filter, self.n = RootFilter(model, symmetry, indices), model.space.n
+        self.polisher, self.nothing, scale = (
+            self.root_filter.polisher,
+            self.root_filter.records[:0],
+            np.array(model.space.scale),
+        )
+        self._mass, self._noise = (scale / scale.max()) ** 2, np.random.default_rng(0).normal(size=self.n)
+        # An explicit method needs a bound on the stiffness, and a user's units give none.
+        by_forces = self.n >= LEAST_VARIABLES and not model.space.relative
+        self._relaxer = new_relaxer(self.polisher) if by_forces else None
+        prepare(collect, converge, *([soften_mode, slide_by_forces] if by_forces else [slide]) * model.potential)
+
+    def halt(self) -> None:
+        self.root_filter.routine.halt[0] = 1
+
+    def check(self) -> None:
+        self.root_filter.routine.check()
+
+    def _downhill(self, x: Doubles) -> Doubles:
+        if relaxer := self._relaxer:
+            relaxer.x[: self.n], relaxer.mode[: self.n] = x, self._noise
+            if arrive(relaxer, True) and soften_mode(relaxer, 3 * self.n, _MODE_ERROR) < 0:
+                return relaxer.mode[: self.n].copy()
+        system, root = self.polisher.system, np.sqrt(self._mass)
+        hold(system, padded_copy(x))
+        evaluate(system, padded_copy(x), EXACT_SLOPES)
+        hessian = np.nan_to_num(system.jacobian.reshape(system.m, -1)[: self.n, : self.n]) / np.outer(root, root)
+        direction = np.linalg.eigh(hessian, UPLO="U")[1][:, 0] / root
+        return direction / np.linalg.norm(direction)
+
+    def _judged(self, converged: bool) -> np.ndarray:
+        record = self.root_filter.judge() if converged else None
+        if record is None:
+            return self.nothing
+        record["hits"] = 0  # no start has led here
+        return record
+
+    def minimum(self, start: Doubles) -> np.ndarray:
+        """The record, or none, at the end of the steepest-descent path."""
+        self.polisher.x[: self.n] = start + _NUDGE * self._noise
+        if self._relaxer:
+            record = self._judged(slide_by_forces(self._relaxer) and converge(self.polisher, 0.1, _NEWTON_STEPS))
+            if len(record) and not record["index"][0] or self.root_filter.routine.halt[0]:
+                return record[record["index"] == 0]
+            self.polisher.x[: self.n] = start + _NUDGE * self._noise
+        record = self._judged(slide(self.polisher, self._mass))
+        return record[record["index"] == 0]
+
+    def root(self, start: Doubles) -> np.ndarray:
+        """The record, or none, to which Newton's method leads."""
+        self.polisher.x[: self.n] = start
+        return self._judged(converge(self.polisher, self.polisher.system.geometry.newton_step, _NEWTON_STEPS))
+
+    def perform(self, order: np.ndarray) -> Descents:
+        """From records of transition states."""
+        ends: list[np.ndarray] = []
+        for x in order["x"]:
+            push = _PUSH * self._downhill(x)
+            both = [self.minimum(x + push), self.minimum(x - push)]
+            if self.root_filter.routine.halt[0]:
+                break
+            ends += both
+        return as_descents(order, ends)
+
+
+def as_descents(order: np.ndarray, ends: list[np.ndarray]) -> Descents:
+    minima, reached = np.empty(sum(map(len, ends)), order.dtype), np.array([len(end) > 0 for end in ends], bool)
+    minima.view(np.uint8)[:] = np.frombuffer(
+        b"".join(end.tobytes() for end in ends), np.uint8
+    )  # far quicker than by fields
+    return Descents(minima, reached.reshape(-1, 2))

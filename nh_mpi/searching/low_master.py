@@ -1,0 +1,143 @@
+"""The master of a search that keeps to a window or a depth, or seeks a path.
+
+Where it stores edges, a new transition state goes out again for its two descents, and is stored only with them. So no
+two workers descend from one, and none is left without its edge when the run stops.
+"""
+
+import math
+import time
+from collections import defaultdict, deque
+
+import numpy as np
+
+from nh_mpi.catalogue.attention import Attention
+from nh_mpi.catalogue.catalogue import HELD
+from nh_mpi.catalogue.landscape import Landscape
+from nh_mpi.catalogue.records import point_dtype
+from nh_mpi.catalogue.unique_points import UniquePoints
+from nh_mpi.compiled.arrays import Ints
+from nh_mpi.errors import InputError
+from nh_mpi.models.contract import Model
+from nh_mpi.options import Options
+from nh_mpi.searching.follower import Follower
+from nh_mpi.searching.master import USUAL_SLICE, SearchMaster
+from nh_mpi.searching.messages import Descents
+from nh_mpi.searching.root_filter import MEMORY_BYTES
+from nh_mpi.storage.layout import EDGES, STARTS
+from nh_mpi.storage.starts import Starts, require_two_ends
+from nh_mpi.storage.store import Store
+
+_THOUGHT = 0.08  # the share of the time that may go to ranking the minima
+_DESCENT_SLICES = 1.5  # of work for one order
+
+
+class LowMaster(SearchMaster):
+    def __init__(self, model: Model, options: Options, store: Store, workers: int, starts: Starts) -> None:
+        self._store, self._landscape = store, Landscape(store.catalogue, store.tables.get(EDGES))
+        self._attention = Attention(self._landscape, options, store.tables.get(STARTS))
+        self._attention.ends = store.catalogue.absorb(_minima_of(model, options, starts)).tolist()
+        require_two_ends(self._attention.ends, model)
+        self._waiting: deque[np.ndarray] = deque()  # records of transition states
+        self._out: defaultdict[int, deque[np.ndarray]] = defaultdict(deque)  # likewise, for each worker's orders
+        self._tried = UniquePoints(model.space, not options.no_symmetry)  # lately; they are out, or were too deep
+        self._descent_seconds, self._next_thought = USUAL_SLICE, 0.0
+        self._attention.rethink(store.catalogue.lowest_energy)
+        self._was_joined = self._attention.meeting < math.inf
+        super().__init__(model, options, store, workers, starts)
+        loose = self._landscape.loose() if options.joins else np.zeros(0, np.int64)
+        loose = loose[np.argsort(-self._landscape.energy[loose])]
+        self._loose = loose[self._landscape.energy[loose] <= self.top].tolist()  # of earlier runs, the lowest last
+
+    @property
+    def top(self) -> float:
+        return self._attention.top(self.catalogue.lowest_energy)
+
+    def _parents(self, count: int, starts: float) -> np.ndarray:
+        """Curves also go through saddles."""
+        if time.perf_counter() >= self._next_thought:
+            self._rethink()
+        others = 0 if self.by_forces_alone else count // 3
+        low = self.catalogue.points.take(self._attention.parents(count - others, starts))
+        return np.concatenate([low, super()._parents(others, starts)]) if others else low
+
+    def _rethink(self) -> None:
+        began, wanted = time.perf_counter(), len(self._attention.wanted)
+        self._attention.rethink(self.catalogue.lowest_energy)
+        self._next_thought = began + (time.perf_counter() - began) / _THOUGHT
+        if len(self._attention.wanted) > wanted or len(self._tried) * self._tried.dtype.itemsize > MEMORY_BYTES:
+            self._tried.clear()
+
+    def _saddles(self, worker: int, seconds: float) -> np.ndarray:
+        count = 1 + int(_DESCENT_SLICES * seconds / self._descent_seconds)
+        if self._loose and not self._waiting:
+            self._waiting.append(self.catalogue.points.take(np.array(self._loose[-count:])))
+            self._waiting[0]["hits"] = 0
+            del self._loose[-count:]
+        batches = [self.nothing]
+        while self._waiting and count:
+            batch = self._waiting.popleft()
+            self._waiting.extendleft([batch[count:]] * (len(batch) > count))
+            batches.append(batch[:count])
+            count -= len(batches[-1])
+        saddles = np.concatenate(batches)
+        self._out[worker].extend([saddles] * bool(len(saddles)))
+        return saddles
+
+    def _absorb(self, records: np.ndarray) -> Ints:
+        rows = self.catalogue.absorb(records, top=self.top, held_index=1 if self.options.joins else -1)
+        fresh = records[rows == HELD]
+        fresh = fresh[self._tried.add(fresh)]
+        self._waiting.extend([fresh] * bool(len(fresh)))
+        return np.maximum(rows, -1)
+
+    def _within_depth(self, descents: Descents) -> np.ndarray:
+        rows = np.full(descents.reached.shape, -1)
+        rows[descents.reached] = [self.catalogue.points.row_of(each) for each in descents.minima[:, None]]
+        return np.isin(rows, self._attention.wanted).sum(axis=1) > 0
+
+    def _take_descents(self, worker: int, descents: Descents, seconds: float) -> None:
+        saddles = self._out[worker].popleft()[: len(descents.reached)]
+        self._descent_seconds += 0.3 * (seconds / max(len(saddles), 1) - self._descent_seconds)
+        wanted = self._within_depth(descents) if self.options.depth else np.ones(len(saddles), bool)
+        owners = np.nonzero(descents.reached)[0]
+        minima, ends = descents.minima[wanted[owners]], np.full(descents.reached.shape, -1)
+        minima["move"] = saddles["move"][owners[wanted[owners]]]
+        rows = self.catalogue.absorb(saddles[wanted])
+        ends[descents.reached & wanted[:, None]] = self.catalogue.absorb(minima)
+        self._landscape.join(np.column_stack([rows, ends[wanted]]))
+
+    def publish(self) -> None:
+        self._rethink()
+        super().publish()
+        self._store.remarks |= self._attention.remarks()
+        self._store.tables[STARTS] = self._attention.starts.astype(np.float32)
+        if self.options.joins:
+            self._store.tables[EDGES] = self._landscape.edges
+
+    def status(self) -> str:
+        lowest, attention = self.catalogue.lowest_energy, self._attention
+        if not self.options.to:
+            return super().status() + f", lowest {lowest:.9g}" * (lowest < math.inf)
+        barrier = attention.meeting - self._landscape.energy[attention.ends[0]]
+        return f"{len(self.catalogue):,} distinct, " + (
+            f"barrier {barrier:.6g}" if barrier < math.inf else "not joined yet"
+        )
+
+    def stop_reason(self) -> str | None:
+        if self._attention.meeting < math.inf and not self._was_joined:
+            return "joined"
+        reason, is_busy = super().stop_reason(), self._waiting or self._loose or any(self._out.values())
+        return None if is_busy and reason in ("saturated", "starts") else reason
+
+
+def _minima_of(model: Model, options: Options, starts: Starts) -> np.ndarray:
+    """Where the path or the depth begins, and where the path ends."""
+    if not (options.to or options.depth):
+        return np.zeros(0, point_dtype(model.space))
+    follower, minima = Follower(model, not options.no_symmetry), []
+    for flag, x in zip(("--from", "--to"), [starts.points[0], *starts.target], strict=False):
+        minima.append(follower.minimum(x / model.space.scale))
+        follower.check()
+        if not len(minima[-1]):
+            raise InputError(f"no isolated minimum lies downhill from the point of {flag}")
+    return np.concatenate(minima)

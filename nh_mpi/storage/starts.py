@@ -1,0 +1,63 @@
+"""The starts that a run is given."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.errors import InputError
+from nh_mpi.inputs.starts import read_points, require_names
+from nh_mpi.models.contract import Model
+from nh_mpi.options import Options
+from nh_mpi.storage.reader import ResultReader
+
+_MOST_POINTS = 100_000  # of a result file; they are its lowest
+_FIXED_WITHIN = 1e-3  # Å
+
+
+class Starts(NamedTuple):
+    points: Doubles  # (k, n); a path or a depth begins at the first
+    target: Doubles  # (0, n) or (1, n)
+
+
+def _from_result(path: Path, model: Model, options: Options) -> Doubles:
+    """The lowest first. Where only minima and transition states are wanted, the minima."""
+    with ResultReader(path) as reader:
+        require_names(path, reader.subject.names, model)
+        rows = np.argsort(reader.column("energy")) if reader.subject.potential else np.arange(reader.count)
+        if reader.subject.potential and (model.structure or options.to or options.depth):
+            rows = rows[reader.column("index")[rows] == 0]
+        return reader.coordinates(rows[:_MOST_POINTS])
+
+
+def _points(name: str | None, model: Model, options: Options) -> Doubles:
+    if name is None:
+        return np.zeros((0, model.space.n))
+    path = Path(name)
+    points = _from_result(path, model, options) if path.suffix.lower() in (".h5", ".hdf5") else read_points(path, model)
+    if not len(points) or not np.isfinite(points).all():
+        raise InputError(f"{path} holds no point to start from" + ": a coordinate is not finite" * bool(len(points)))
+    if model.structure:
+        fixed = np.repeat(~model.structure.is_free, 3)
+        if np.abs(points - model.structure.x)[:, fixed].max(initial=0.0) > _FIXED_WITHIN:
+            raise InputError(f"{path} has its fixed atoms in other places than {model.title}")
+    return points
+
+
+def read_starts(model: Model, options: Options, is_new: bool) -> Starts:
+    """Without --from, a structure is the start."""
+    points, target = (_points(name, model, options) for name in (options.from_, options.to))
+    if len(target) > 1 and not str(options.to).lower().endswith((".h5", ".hdf5")):
+        raise InputError(f"--to needs one point, and {options.to} has {len(target):,}")
+    if model.start is not None and (is_new or options.to or options.depth):
+        points = np.vstack([points, model.start])
+    if (options.to or options.depth) and not (len(points) or model.structure):
+        raise InputError(f"--{'to' if options.to else 'depth'} needs --from, for the minimum to start at")
+    return Starts(points, target[:1])
+
+
+def require_two_ends(rows: list[int], model: Model) -> None:
+    if len(rows) == 2 and rows[0] == rows[1]:
+        remedy = "; --no-symmetry tells symmetry copies apart" * bool(model.space.generators)
+        raise InputError(f"the start and --to lead down to the same minimum{remedy}")
