@@ -17,7 +17,7 @@ from nh_mpi.parallel.world import find_world
 from nh_mpi.problem import Problem
 from nh_mpi.progress import Progress
 from nh_mpi.result import Result
-from nh_mpi.searching.run import lead_search, search_worker
+from nh_mpi.running import lead_proof, lead_search, search_worker
 from nh_mpi.storage.store import Store
 from nh_mpi.storage.summary import summarise
 
@@ -69,6 +69,7 @@ def search(
     checkpoint_every: float | str | None = None,
     max_memory: int | str | None = None,
     seed: int | None = None,
+    prove: bool | None = None,
     max_calls: int | None = None,
     calculator: str | None = None,
     from_: _Path | None = None,
@@ -123,6 +124,30 @@ def certify(
     from nh_mpi.proof.certifying import Certification
 
     return work_on_rows(Certification, path, _optional_model(problem), {"wall_time": wall_time}, comm, progress)
+
+
+def prove(
+    path: _Path,
+    *,
+    wall_time: float | str | None = None,
+    checkpoint_every: float | str | None = None,
+    comm: Any = None,
+    progress: bool = True,
+) -> dict[str, Any]:
+    """Shows that the file holds every root in the ranges, and adds those that it lacks. Collective.
+
+    Returns the file's summary, whose "proof" says whether it is "complete". If it is not, another call goes on.
+    """
+    from nh_mpi.proof.proving import BoxWorker
+
+    began = time.monotonic()
+
+    def lead(pool: WorkerPool) -> dict[str, Any]:
+        options = Options.read({"wall_time": wall_time, "checkpoint_every": checkpoint_every})
+        with Progress(progress) as display:
+            return lead_proof(pool, path, options, began, display)
+
+    return collective(find_world() if comm is None else comm, lead, BoxWorker)
 
 
 def connect(

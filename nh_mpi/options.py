@@ -136,6 +136,7 @@ class Options:
         None, memory_size, "SIZE", "stop, saved, before the master needs more, e.g. 8G (default: what is free)"
     )
     seed: int | None = _option(None, _count(0), "K", "seed of the starts (default: the file's, or else a random one)")
+    prove: bool = _option(False, _switch, None, "search for as long as that helps, then prove that no root is missing")
     max_calls: int | None = _option(
         None, _count(1), "K", "stop when the file counts K calls of your function or calculator"
     )

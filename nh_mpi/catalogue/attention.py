@@ -14,6 +14,7 @@ from nh_mpi.compiled.arrays import Doubles, Ints
 from nh_mpi.options import Options
 
 _FUNNELS, _LISTED_FUNNELS = 12, 4
+_LISTED_DEPTH = 0.4  # of the deepest funnel's
 _DOWNHILL = 0.5  # of a minimum's energy is added to its level, so that the search runs down behind a barrier
 _RANK_POWER, _HEAD_START = 0.5, 10  # a minimum's starts go as 1 / (rank + _HEAD_START)^power
 _FIRST_STARTS = 20.0  # as if each had had so many, so that the starts do not spread too thinly
@@ -41,14 +42,16 @@ class Attention:
 
     def _deepest(self, minima: Ints, top: float) -> list[int]:
         energy, escape = self.landscape.energy, self.landscape.flood([]).escape
-        bottoms = minima[np.lexsort((energy[minima], energy[minima] - np.minimum(escape[minima], top)))[:_FUNNELS]]
+        depths = np.minimum(escape[minima], top) - energy[minima]
+        order = np.lexsort((energy[minima], -depths))[:_FUNNELS]
+        bottoms, is_deep = minima[order], depths[order] >= _LISTED_DEPTH * depths.max()
         self._funnels = [
             {
                 "row": row,
                 "energy": energy[row],
                 "barrier": escape[row] - energy[row] if escape[row] < math.inf else None,
             }
-            for row in bottoms[:_LISTED_FUNNELS].tolist()
+            for row in bottoms[is_deep][:_LISTED_FUNNELS].tolist()
         ]
         return bottoms.tolist()
 

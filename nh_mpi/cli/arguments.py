@@ -15,6 +15,7 @@ COMMANDS = {
     "trace": "follow one curve: its crossings, and t against arc length",
     "merge": "unite result files of one problem",
     "certify": "prove points to be true, distinct roots",
+    "prove": "prove that a result holds every root in the ranges, and add any that it lacks",
     "connect": "find the two minima that each transition state joins",
     "export": "write CSV, NPZ, extended XYZ or a PATHSAMPLE database",
     "plot": "draw a result as PNG, SVG or PDF",
@@ -74,8 +75,8 @@ def _parser(command: str) -> _Parser:
         add("--out", metavar="FILE", help="write t against arc length: .csv, .png, .svg or .pdf")
     elif command == "merge":
         add("--out", metavar="FILE", required=True, help="a new file, or one of those to merge")
-    elif command in ("certify", "connect"):
-        _add_options(parser, ("wall_time", "checkpoint_every") if command == "connect" else ("wall_time",))
+    elif command in ("certify", "prove", "connect"):
+        _add_options(parser, ("wall_time", "checkpoint_every") if command != "certify" else ("wall_time",))
     elif command == "export":
         add("out", metavar="OUT", help="a file or, for pathsample, a folder")
         add("--format", metavar="F", help="csv, npz, xyz or pathsample (default: after the ending of OUT)")

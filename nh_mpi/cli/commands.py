@@ -59,7 +59,7 @@ def _problem(words: list[str], calculator: str | None = None) -> tuple["Model", 
 
 def run(arguments: Namespace, comm: Any) -> str:
     from nh_mpi.parallel.pool import WorkerPool, collective
-    from nh_mpi.searching.run import lead_search, search_worker
+    from nh_mpi.running import lead_search, search_worker
     from nh_mpi.storage.summary import summarise
 
     problem = functools.cache(lambda: _problem(arguments.words, arguments.calculator))
@@ -112,6 +112,11 @@ def certify(arguments: Namespace, comm: Any) -> str:
     return _output(
         arguments, nh_mpi.certify(arguments.file, wall_time=arguments.wall_time, comm=comm), describe_certification
     )
+
+
+def prove(arguments: Namespace, comm: Any) -> str:
+    times = {"wall_time": arguments.wall_time, "checkpoint_every": arguments.checkpoint_every}
+    return _output(arguments, nh_mpi.prove(arguments.file, **times, comm=comm))
 
 
 def connect(arguments: Namespace, comm: Any) -> str:

@@ -4,6 +4,8 @@ V = Σ (λ/4!) x⁴ - (μ²/2) x² + (J/4) Σ_neighbours (x - x')²
 """
 
 import math
+from collections.abc import Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from nh_mpi.compiled.quads import Quad, load, pack, splat, store, total
 from nh_mpi.compiled.routines import VALUES, Routine
 from nh_mpi.compiled.structs import Struct, offset, struct_at
 from nh_mpi.errors import InputError
+from nh_mpi.formulas.parsing import Tree
 from nh_mpi.models.contract import Model
 from nh_mpi.spaces.box.space import Box
 from nh_mpi.spaces.space import Space, power_of_two
@@ -120,3 +123,17 @@ def build(given: dict[str, Any]) -> Model:
         first_rows=tuple(np.minimum(near.min(axis=1), np.arange(n)).tolist()),
         index_sum=1,
     )
+
+
+def potential_tree(parameters: dict[str, Any], names: Sequence[str]) -> Tree:
+    """With each parameter as the decimal that was typed."""
+    coupling, quartic, mu2 = (Fraction(repr(parameters[name])) for name in ("J", "lambda", "mu2"))
+
+    def term(size: Fraction, base: Tree, power: int) -> Tree:
+        return ["product", ["number", str(size)], ["power", base, ["number", str(power)]]]
+
+    sites, terms = [["name", name] for name in names], list[Tree]()
+    for site, near in zip(sites, neighbours(parameters["N"]).tolist(), strict=True):
+        terms += [term(quartic / 24, site, 4), term(-mu2 / 2, site, 2)]
+        terms += [term(coupling / 2, ["sum", site, ["minus", sites[k]]], 2) for k in near[::2]]
+    return ["sum", *terms]

@@ -4,14 +4,33 @@ from typing import Any
 
 import numpy as np
 
+from nh_mpi.compiled.arrays import Doubles, Ints
 from nh_mpi.errors import InputError, import_extra
-from nh_mpi.network.tree import basins_of, branches
-from nh_mpi.output.figures import ACCENT, new_figure, say_empty
+from nh_mpi.network.tree import basins_of, branches, funnels_of
+from nh_mpi.output.figures import ACCENT, INK, THIRD, new_figure, say_empty
 from nh_mpi.storage.layout import EDGES
 from nh_mpi.storage.reader import ResultReader
 from nh_mpi.text import counted
 
-MOST_MINIMA, LEVELS = 2000, 40
+_CANDIDATES, _LEVELS = 3000, 30  # the lowest minima, among which funnels are looked for
+_LOWEST, _OF_A_FUNNEL = 400, 120  # are drawn
+_COLOURS = ACCENT, INK, THIRD
+
+
+def _joining_level(count: int, ends: Ints, barriers: Doubles, shown: Ints) -> float:
+    heights = np.unique(barriers)
+    low, high = 0, len(heights) - 1
+    while low < high:
+        middle = (low + high) // 2
+        joined = len(np.unique(basins_of(count, ends[barriers <= heights[middle]])[shown])) == 1
+        low, high = (low, middle) if joined else (middle + 1, high)
+    return heights[low]
+
+
+def _tree(energy: Doubles, ends: Ints, barriers: Doubles, shown: Ints) -> tuple[Doubles, list[Ints], Doubles]:
+    top = _joining_level(len(energy), ends, barriers, shown) if len(barriers) else energy[shown[0]] + 1
+    levels = np.linspace(top, energy[shown[0]], _LEVELS)
+    return energy[shown], [basins_of(len(energy), ends[barriers <= level])[shown] for level in levels], levels
 
 
 def draw_disconnectivity(reader: ResultReader, _: Any) -> Any:
@@ -28,7 +47,13 @@ def draw_disconnectivity(reader: ResultReader, _: Any) -> Any:
     ends, barriers = place[edges[:, 1:]], energy[edges[:, 0]]
     # Only the largest connected part is drawn; paths through minima that are left out still count.
     parts = basins_of(len(minima), ends)
-    shown = np.flatnonzero(parts == np.bincount(parts, minlength=1).argmax())[:MOST_MINIMA]
+    shown = np.flatnonzero(parts == np.bincount(parts, minlength=1).argmax())[:_CANDIDATES]
+    funnels = (
+        [shown[each] for each in funnels_of(*_tree(energy[minima], ends, barriers, shown), len(_COLOURS))]
+        if len(shown) > _OF_A_FUNNEL
+        else []
+    )
+    shown = np.unique(np.concatenate([shown[:_LOWEST], *(each[:_OF_A_FUNNEL] for each in funnels)]))
     share = counted(len(minima), "minimum", "minima")
     figure = new_figure(
         6.5, 6, f"{reader.subject.title}: " + (share if len(shown) == len(minima) else f"{len(shown):,} of {share}")
@@ -39,21 +64,18 @@ def draw_disconnectivity(reader: ResultReader, _: Any) -> Any:
     if not len(shown):
         say_empty(axes, "no minima")
         return figure
-    depths, heights = energy[minima[shown]], np.unique(barriers)
-    low, high = 0, len(heights) - 1
-    while low < high:  # the lowest barrier that joins them all
-        middle = (low + high) // 2
-        joined = len(np.unique(basins_of(len(minima), ends[barriers <= heights[middle]])[shown])) == 1
-        low, high = (low, middle) if joined else (middle + 1, high)
-    top = heights[low] if len(heights) else depths[0] + 1
-    levels = np.linspace(top, depths[0], LEVELS)
-    lines, places = branches(
-        depths, [basins_of(len(minima), ends[barriers <= level])[shown] for level in levels], levels
-    )
-    width = 1.2 if len(shown) < 100 else 0.35
-    axes.add_collection(
-        import_extra("matplotlib.collections", "plot").LineCollection(lines, colors="0.1", linewidths=width)
-    )
-    axes.plot(places[0], depths[0], "o", color=ACCENT, markersize=4)
+    lines, below, places = branches(*_tree(energy[minima], ends, barriers, shown))
+    colour = np.full(len(minima), "#444444")
+    for funnel, each in reversed(list(zip(funnels, _COLOURS, strict=False))):
+        colour[funnel] = each
+    colours = [
+        each.pop() if len(each) == 1 else "#444444" for each in (set(colour[shown[members]]) for members in below)
+    ]
+    collection = import_extra("matplotlib.collections", "plot").LineCollection
+    axes.add_collection(collection(lines, colors=colours, linewidths=1.2 if len(shown) < 100 else 0.45))
+    for bottom, each in zip([funnel[0] for funnel in funnels] or shown[:1], _COLOURS, strict=False):
+        place = places[np.searchsorted(shown, bottom)], energy[minima[bottom]]
+        axes.plot(*place, "o", color=each, markersize=4)
+        axes.annotate(f"row {minima[bottom]}", place, (6, -3), textcoords="offset points", fontsize=9, color=each)
     axes.set_xlim(-0.02 * len(shown), 1.02 * len(shown))
     return figure

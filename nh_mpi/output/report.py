@@ -9,6 +9,8 @@ from nh_mpi.text import counted, table
 WIDTH, _SIDE_BY_SIDE = 110, 5
 _STOP_REASONS = {
     "saturated": "saturated: new points have stopped coming (evidence, not proof, that none is left)",
+    "proved": "proved: no root in the ranges is missing",
+    "undecided": "the proof has done what it can; what it could not decide is listed above",
     "starts": "the requested starts are finished",
     "calls": "the requested calls are spent; a larger --max-calls goes on from here",
     "joined": "the two minima are joined; the same command looks for a lower path",
@@ -20,6 +22,14 @@ _STOP_REASONS = {
     "error": "an error ended the run",
     "merged": "this is the union of several runs",
     None: "not yet: this is a checkpoint of a run that is still going, or was killed",
+}
+
+
+_UNDECIDED = {
+    "singular_root": "a singular root",
+    "continuum": "a continuum of roots, or a very flat one",
+    "not_smooth": "a pole, a kink or the edge of F's domain",
+    "rounding": "rounding hides whether there is a root",
 }
 
 
@@ -93,6 +103,30 @@ def _evidence(summary: dict[str, Any]) -> str:
     return f"{text}; no new point in the last {counted(summary['starts_since_new_point'], 'start')}"
 
 
+def _proof(proof: dict[str, Any]) -> dict[str, str]:
+    boxes, added = counted(proof["boxes"], "box", "boxes"), counted(proof["added"], "row")
+    work = f"{boxes} in {proof['seconds']:,.2f} s, {added} added"
+    left, facts = proof["reasons"].get("not_examined", 0), {}
+    if not proof["complete"]:
+        state = (
+            f"about {proof['share_done']:.1%} done" if left or not proof["undecided"] else "it leaves the places below"
+        )
+        facts["proof"] = f"NOT complete: {state} ({work})"
+    elif proof["unconfirmed_rows"]:
+        rows = counted(proof["unconfirmed_rows"], "row")
+        facts["proof"] = f"complete: every root in the ranges is here ({work}); {rows} could not be confirmed"
+    else:
+        facts["proof"] = f"complete: these are all the roots in the ranges ({work})"
+    for k, place in enumerate(proof["places"]):
+        sides = [f"{low:.9g}..{high:.9g}" for low, high in zip(place["lower"], place["upper"], strict=True)]
+        facts["undecided" * (not k) + "\t" * k] = (
+            f"{_UNDECIDED[place['reason']]}, within ({', '.join(sides[:4])}{', ...' * (len(sides) > 4)})"
+        )
+    if more := proof["undecided"] - left - len(proof["places"]):
+        facts["\t" * len(proof["places"])] = f"and {more:,} more, in /proof/zones"
+    return facts
+
+
 def _facts(summary: dict[str, Any]) -> dict[str, str]:
     facts = {}
     if summary["lowest_energy"] is not None and not summary["points"]:
@@ -122,7 +156,8 @@ def _facts(summary: dict[str, Any]) -> dict[str, str]:
         expected = summary["expected_index_sum"]
         verdict = "as it must be" if summary["index_sum"] == expected else f"but must be {expected}: points are missing"
         facts["index sum"] = f"{summary['index_sum']:,}, {verdict}"
-    if summary["distinct"] and summary["stop_reason"] != "merged":
+    facts |= _proof(summary["proof"]) if "proof" in summary else {}
+    if summary["distinct"] and summary["stop_reason"] != "merged" and not summary.get("proof", {}).get("complete"):
         facts["left to find"] = _evidence(summary)
     calls = f", {summary['function_calls']:,} function calls" if summary["function_calls"] else ""
     steps = f", {summary['steps']:,} steps"
@@ -151,6 +186,8 @@ def _facts(summary: dict[str, Any]) -> dict[str, str]:
     if "connected" in summary:
         facts["connected"] = counted(summary["connected"], "transition state")
     facts["stopped"] = _STOP_REASONS.get(summary["stop_reason"], summary["stop_reason"])
+    if summary["stop_reason"] == "saturated" and summary.get("proof", {}).get("complete"):
+        facts["stopped"] = "saturated, with nothing new, as the proof says it must be"
     if "file" in summary:
         facts["file"] = summary["file"]
     return facts

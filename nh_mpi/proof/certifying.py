@@ -207,4 +207,4 @@ def describe_certification(facts: dict[str, Any]) -> str:
     for name, group in facts["reasons"].items():
         rows = ", ".join(map(str, group["first_rows"])) + ", ..." * (group["count"] > len(group["first_rows"]))
         lines.append(f"  {group['count']:,} ({'row' if group['count'] == 1 else 'rows'} {rows}): {_EXPLANATIONS[name]}")
-    return "\n".join([*lines, "", "This does not prove that the set is complete."])
+    return "\n".join([*lines, "", "This does not prove that the set is complete; `prove` does."])

@@ -5,6 +5,7 @@ two workers descend from one, and none is left without its edge when the run sto
 """
 
 import math
+import sys
 import time
 from collections import defaultdict, deque
 
@@ -84,7 +85,12 @@ class LowMaster(SearchMaster):
         return saddles
 
     def _absorb(self, records: np.ndarray) -> Ints:
-        rows = self.catalogue.absorb(records, top=self.top, held_index=1 if self.options.joins else -1)
+        if self.options.depth:  # a minimum comes in only at the end of an edge, so a new one counts as too high
+            records = records.copy()
+            records["energy"][records["index"] == 0] = math.inf
+        rows = self.catalogue.absorb(
+            records, top=min(self.top, sys.float_info.max), held_index=1 if self.options.joins else -1
+        )
         fresh = records[rows == HELD]
         fresh = fresh[self._tried.add(fresh)]
         self._waiting.extend([fresh] * bool(len(fresh)))

@@ -28,6 +28,7 @@ EDGES, STARTS, VERDICTS = "network/edges", "network/starts", "certificates/verdi
 CERTIFIED = 1  # among the verdicts
 # Certificates of an earlier revision are never built on. Release 0.1.0 wrote none, and could pass over a jump or a cut.
 REVISION, PROOF_REVISION = "certificates/revision", 2
+BOXES, ZONES, COMPLETENESS_REVISION = "proof/boxes", "proof/zones", 1  # likewise, of `prove`
 MOST_PARTS = 32  # then a run folds them in, so that neither open files nor the time to resume grow
 _CHUNK_BYTES = 1 << 20
 

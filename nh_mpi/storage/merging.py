@@ -1,5 +1,6 @@
 """The union of several runs of one problem."""
 
+import logging
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -21,6 +22,8 @@ def _take_in(store: Store, reader: ResultReader, progress: Progress) -> np.ndarr
     store.history.include(History.from_json(reader.note("history")))
     if reader.note("options").get("index") != store.options.get("index"):
         store.options["index"] = None
+    if "proof" in reader.note("remarks"):
+        logging.getLogger("nh_mpi").warning("the proof of %s is not carried over; `prove` makes a new one", reader.name)
     rows = []
     for block in reader.blocks():
         rows.append(store.catalogue.absorb(store.records(block)))
@@ -32,7 +35,7 @@ def _take_in(store: Store, reader: ResultReader, progress: Progress) -> np.ndarr
 def merge_files(
     paths: Sequence[str | os.PathLike[str]], out: str | os.PathLike[str], progress: Progress
 ) -> dict[str, Any]:
-    """Keeps edges, but no certificates: those speak of one whole set of rows."""
+    """Keeps edges, but neither certificates nor a proof: those speak of one whole set of rows."""
     if not paths:
         raise InputError("merge needs at least one result file")
     with ResultWriter(out) as writer:

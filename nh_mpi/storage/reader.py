@@ -18,7 +18,7 @@ from nh_mpi.errors import InputError
 from nh_mpi.storage.layout import FORMAT, FORMAT_VERSION, MOST_PARTS, Columns, ProblemRecord, part_path, parts_folder
 from nh_mpi.storage.steady import Replaced, SteadyFile, Value, retrying, version_of
 
-TABLE_GROUPS = ("certificates", "network")
+TABLE_GROUPS = ("certificates", "network", "proof")
 _BLOCK_BYTES = 1 << 25
 _MOST_ATTEMPTS = 20  # to get through one checkpoint before a run replaces it
 _BAD_ADDRESS = (None, 0, errno.EINVAL, errno.EOVERFLOW)  # what damage causes; any other number is the system's fault

@@ -1,5 +1,7 @@
 """A result in memory: the catalogue with all that belongs to it, and the way from and to a file's columns."""
 
+import hashlib
+import logging
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,7 +12,7 @@ from nh_mpi.catalogue.history import History
 from nh_mpi.catalogue.records import INDEX_UNCERTAIN, SINGULAR, SYMMETRIC
 from nh_mpi.errors import InputError
 from nh_mpi.models.contract import Model
-from nh_mpi.storage.layout import Columns, ProblemRecord
+from nh_mpi.storage.layout import BOXES, ZONES, Columns, ProblemRecord
 from nh_mpi.storage.reader import ResultReader
 
 _FLAGS = {"singular": SINGULAR, "index_uncertain": INDEX_UNCERTAIN, "symmetric": SYMMETRIC}
@@ -71,7 +73,23 @@ class Store:
         store.catalogue.points.reserve(reader.count)
         for block in reader.blocks():
             store.catalogue.absorb(store.records(block), trusted=True)
+        if (proof := store.remarks.get("proof")) and proof["digest"] != store.digest(proof["rows"]):
+            store.drop_proof("the rows are not those that it was made for")
         return store
+
+    def digest(self, rows: int) -> str:
+        """Of the coordinates of the first so many."""
+        digest = hashlib.sha256()
+        for block in self.blocks(0, min(rows, len(self.catalogue))):
+            digest.update(block["x"].tobytes())
+        return digest.hexdigest()[:32]
+
+    def drop_proof(self, reason: str | None = None) -> None:
+        if self.remarks.pop("proof", None) and reason:
+            logging.getLogger("nh_mpi").warning(
+                "the file's proof is dropped, since %s; `prove` makes a new one", reason
+            )
+        self.tables = {name: table for name, table in self.tables.items() if name not in (BOXES, ZONES)}
 
     def records(self, block: Columns) -> np.ndarray:
         """A file's rows as the catalogue keeps them."""

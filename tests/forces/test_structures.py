@@ -174,7 +174,7 @@ def test_without_an_index_a_smooth_cluster_is_still_searched_for_every_index():
         (["start.xyz", "--calculator", "emt", "--from", "other.xyz"], "the same atoms"),
         (["broken.xyz", "--calculator", "emt"], "ASE cannot read broken.xyz"),
         (["lj", "--calculator", "emt"], "needs a structure file"),
-        (["lj", "--window", 1], "--window needs atoms with positions"),
+        (["lj", "--fmax", 1], "--fmax needs atoms with positions"),
         (["lj", "--max-calls", 1], "has none"),
     ],
 )
@@ -219,3 +219,21 @@ def test_slab_that_has_been_shifted_is_another_problem():
     slab.positions += [0.8, 0.4, 0]
     with pytest.raises(InputError, match="another problem"):
         solve(slab, starts=2, out="slab.h5")
+
+
+def test_path_between_two_structures():
+    ase.io.write("start.xyz", molecule("HCN"))
+    ase.io.write("end.xyz", Atoms("CNH", [[0, 0, -0.5], [0, 0, 0.67], [0, 0, 1.67]]))
+    summary = json.loads(call("start.xyz", *XTB, "--to", "end.xyz")[1])
+    assert (summary["stop_reason"], len(summary["path"])) == ("joined", 3)
+    assert summary["barrier"] == pytest.approx(3.175, abs=1e-3)
+
+
+def test_hop_on_a_slab_too_large_for_whole_spectra():
+    slab = fcc100("Al", (5, 5, 3))
+    add_adsorbate(slab, "Au", 1.7, "hollow")
+    slab.center(axis=2, vacuum=4.0)
+    slab.set_constraint(FixAtoms(mask=[atom.tag > 2 for atom in slab]))
+    slab.calc = EMT()
+    result = solve(slab, depth=1, window=0.42, stop_at=2)
+    assert levels(result, 1) == pytest.approx([0.37], abs=0.02) and result.edges.tolist() == [[1, 0, 0]]

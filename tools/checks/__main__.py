@@ -11,7 +11,7 @@ WITH_REFERENCE = {
     name: getattr(module, name.replace("-", "_"))
     for module, names in (
         (landscapes, "lattices small-clusters large-clusters network systems early-stops"),
-        (equations, "hard-inputs interval-suite"),
+        (equations, "hard-inputs interval-suite proofs"),
         (low, "global-minima funnel-path"),
         (structures, "heptamer"),
     )

@@ -1,6 +1,7 @@
 """Users' kinds of equations with default settings on two ranks, beside exact and proved answers."""
 
 import json
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -30,6 +31,26 @@ def hard_inputs(folder: Path, work: Path, seeds: int, seconds: float) -> Iterato
         for seed in range(1, 1 + seeds):
             summary, out = search(work, folder / f"{name}.toml", "--seed", seed, "--wall-time", seconds)
             yield _is_clean(summary) and is_answer(nh_mpi.load(out), answer), line_of(summary)
+
+
+def proofs(reference: Path, work: Path, seeds: int, seconds: float) -> Iterator[tuple[bool, str]]:
+    """On one rank, beside the CPU time that IBEX takes."""
+    folder, times = reference / "interval-suite", []
+    for row in read_table(folder / "counts.tsv"):
+        runs, is_right = [], True
+        for seed in range(1, 1 + seeds) if row["ibex_cpu_s"] else ():
+            (out := work / "proof.h5").unlink(missing_ok=True)
+            began, words = time.perf_counter(), ("--prove", "--seed", seed, "--out", out, "--wall-time", seconds)
+            summary = summary_of(1, folder / f"{row['name']}.toml", *words)
+            runs.append((summary["search_seconds"] + summary["proof"]["seconds"], time.perf_counter() - began))
+            is_right &= summary["proof"]["complete"] and summary["distinct"] == summary["proof"]["roots"] == int(
+                row["roots"]
+            )
+        if runs:
+            times.append([*np.median(runs, axis=0), float(row["ibex_cpu_s"])])
+            yield is_right, "{}: {:.3f} s, or {:.1f} s as a whole process; IBEX {} s".format(row["name"], *times[-1])
+    ours, whole, theirs = np.exp(np.log(times).mean(axis=0))
+    yield 3 * ours <= theirs, f"geometric means: {ours:.3f} s, or {whole:.1f} s as whole processes; IBEX {theirs:.2f} s"
 
 
 def interval_suite(reference: Path, work: Path, seeds: int, seconds: float) -> Iterator[tuple[bool, str]]:

@@ -1,12 +1,13 @@
-"""One invocation of the search, from the problem and its file to the summary."""
+"""One invocation of a search or a proof, from the problem and its file to the summary."""
 
 import contextlib
 import dataclasses
 import logging
+import os
 import secrets
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from nh_mpi.options import Options
 from nh_mpi.parallel import signals
 from nh_mpi.parallel.checkpointer import Checkpointer
 from nh_mpi.parallel.compute_thread import Worker
-from nh_mpi.parallel.pool import WorkerPool
+from nh_mpi.parallel.pool import Job, WorkerPool
 from nh_mpi.progress import Progress
 from nh_mpi.searching.calibration import calibrate
 from nh_mpi.searching.low_master import LowMaster
@@ -30,6 +31,7 @@ from nh_mpi.storage.layout import ProblemRecord
 from nh_mpi.storage.reader import ResultReader
 from nh_mpi.storage.starts import read_starts
 from nh_mpi.storage.store import Store, require_same, same_problem, subject_of
+from nh_mpi.storage.summary import summarise
 from nh_mpi.storage.writer import ResultWriter
 from nh_mpi.text import counted
 
@@ -37,6 +39,15 @@ from nh_mpi.text import counted
 class Briefing(NamedTuple):
     subject: ProblemRecord
     options: Options
+
+
+class Master(Job, Protocol):
+    def publish(self) -> None:
+        """Brings the store up to date, for a checkpoint."""
+
+    def status(self) -> str: ...
+
+    def stop_reason(self) -> str | None: ...
 
 
 def adopt(model: Model, subject: ProblemRecord) -> Model:
@@ -52,7 +63,13 @@ def search_worker(model: Model, briefing: Briefing) -> Worker:
     model = adopt(model, briefing.subject)
     if model.structure:
         return ForceWorker(model, briefing.subject.identity["noise"]["force"], briefing.options.fmax)
-    return SearchWorker(model, briefing.options)
+    searcher = SearchWorker(model, briefing.options)
+    if not briefing.options.prove:
+        return searcher
+    from nh_mpi.proof.proving import BoxWorker
+    from nh_mpi.proof.with_search import SearchingProver
+
+    return SearchingProver(searcher, BoxWorker(briefing.subject))
 
 
 def _checked(model: Model, options: Options) -> Options:
@@ -60,6 +77,12 @@ def _checked(model: Model, options: Options) -> Options:
     for name in ("index", "window", "depth", "to"):
         if getattr(options, name) and not model.potential:
             raise InputError(f"--{name} needs a potential, and {model.title} is a system of equations")
+    if options.prove:
+        from nh_mpi.proof.statement import require_provable
+
+        require_provable(model.identity, model.space, model.names, model.title)
+        if options.index or options.keeps_low:
+            raise InputError("a proof is of all roots, so --prove cannot go with --index, --window, --depth or --to")
     if options.depth and options.to:
         raise InputError("--depth keeps near one minimum, so it cannot go with --to")
     if options.depth or options.to:
@@ -88,24 +111,27 @@ def _require_same_roots(model: Model, reader: ResultReader) -> None:
             return
 
 
-def _search(
+def serve(
     pool: WorkerPool,
-    master: SearchMaster | ForceMaster,
+    master: Master,
     store: Store,
     writer: ResultWriter | None,
+    options: Options,
     began: float,
     progress: Progress,
 ) -> None:
     def refresh() -> None:
         master.publish()
         store.remarks |= pool.load()
+        if (proof := store.remarks.get("proof")) and proof["complete"] and proof["rows"] != len(store.catalogue):
+            store.drop_proof("the search has added a row")
 
     def stop_reason() -> str | None:
         if progress.is_due():
             progress.show(master.status())
         return master.stop_reason() or checkpointer.stop_reason()
 
-    checkpointer = Checkpointer(pool, store, writer, master.options, began, refresh)
+    checkpointer = Checkpointer(pool, store, writer, options, began, refresh)
     if writer and not writer.path.exists():
         writer.checkpoint(store)
     with checkpointer.saving():
@@ -148,16 +174,44 @@ def lead_search(
         for name in ("funnels", "seeks_path", *("path", "barrier", "path_ends") * bool(options.to)):
             store.remarks.pop(name, None)
         store.remarks |= {"seeks_path": True} if options.to else {}
-        master: SearchMaster | ForceMaster
+        master: Any
         if model.structure:
             store.history.calls += set_up_calls(pool.ranks, reader is None)
             master = ForceMaster(adopt(model, subject), options, store, starts)
         else:
             kind = LowMaster if options.keeps_low else SearchMaster
             master = kind(adopt(model, subject), options, store, pool.workers, starts)
+        if options.prove:
+            from nh_mpi.proof.proving import ProofMaster
+            from nh_mpi.proof.with_search import SearchAndProof
+
+            master = SearchAndProof(master, ProofMaster(store, options, pool.workers))
         try:
-            _search(pool, master, store, writer, began, progress)
+            serve(pool, master, store, writer, options, began, progress)
         except RunError as error:
             error.result = finish(store)
             raise
         return finish(store)
+
+
+def lead_proof(
+    pool: WorkerPool, path: str | os.PathLike[str], options: Options, began: float, progress: Progress
+) -> dict[str, Any]:
+    """Proves, or goes on proving, and returns the summary."""
+    from nh_mpi.proof.proving import ProofMaster
+    from nh_mpi.proof.statement import require_provable
+
+    with ResultReader(path) as reader:
+        subject = reader.subject
+    require_provable(subject.identity, subject.space, subject.names, subject.title)
+    with ResultWriter(path) as writer:
+        with ResultReader(path) as reader:
+            store = writer.resume(reader)
+        pool.begin(store.subject)
+        with signals.impatient():
+            pool.await_own_worker()
+            master = ProofMaster(store, options, pool.workers)
+        store.options["index"], store.remarks["stop_reason"] = None, None
+        store.remarks.pop("energy_limit", None)
+        serve(pool, master, store, writer, options, began, progress)
+        return summarise(store) | {"file": writer.name}

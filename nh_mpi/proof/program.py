@@ -1,0 +1,217 @@
+"""The graph as kernels see it, and the range of each node over a box."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import scipy
+
+from nh_mpi.compiled.arrays import Doubles, Ints
+from nh_mpi.compiled.kernels import inlined, kernel
+from nh_mpi.compiled.structs import Struct, offset
+from nh_mpi.compiled.vectors import EPSILON
+from nh_mpi.errors import InputError
+from nh_mpi.formulas.tape import Tape
+from nh_mpi.proof.lowering import Graph, as_double, cubic_numbers
+from nh_mpi.proof.rounded import (
+    ABS,
+    ATAN2,
+    INVERSE,
+    LINEAR,
+    MIN,
+    MULTIPLY,
+    OPERATIONS,
+    PI,
+    SIGN,
+    above_by,
+    angle_range,
+    below_by,
+    domain_of,
+    down,
+    function_range,
+    interval_product,
+    up,
+)
+
+_SHARED_FOR_A_VARIABLE = 2  # so many errors of shared nodes get a column of their own
+
+
+class Program(Struct):
+    n: int
+    nodes: int
+    value_nodes: int
+    operation: Ints  # (nodes,)
+    first_argument: Ints  # (nodes + 1,) into the next two
+    arguments: Ints
+    weights: Doubles  # of a linear node's arguments
+    first_number: Ints  # (nodes,)
+    numbers: Doubles  # a linear node's constant, a power's exponent, or what `function_range` needs of a cubic
+    equations: Ints  # (n,) nodes
+    first_member: Ints  # (n + 1,) into the next
+    members: Ints  # each equation's nodes in ascending order, so its variables come first
+    first_user: Ints  # (n + 1,) into the next
+    users: Ints  # each variable's equations
+    stage: Ints  # (n,) variables of an earlier stage are fixed by equations that hold none of a later one
+    columns: int  # of a linear enclosure: the variables, and then the errors of nodes that equations share
+    column: Ints  # (nodes,) or -1
+    energy: int
+    potential: bool
+    slope_count: int
+    slopes: Ints  # (slope_count, 3): row, column and node
+    low: Doubles  # (nodes,) the variables' are the box
+    high: Doubles
+
+
+def _packed(lists: Sequence[Sequence[Any]], kind: type) -> tuple[Ints, np.ndarray]:
+    return np.cumsum([0, *map(len, lists)]), np.array([each for part in lists for each in part], kind)
+
+
+def _members(graph: Graph, node: int) -> list[int]:
+    found, waiting = {node}, [node]
+    while waiting:
+        fresh = set(graph.nodes[waiting.pop()][1]) - found
+        found |= fresh
+        waiting += fresh
+    return sorted(found)
+
+
+def _stages(users: list[list[int]]) -> Ints:
+    """Each variable is matched with an equation. It comes after the others in that, unless they need it in turn."""
+    n, (firsts, equations) = len(users), _packed(users, np.int32)
+    pattern = scipy.sparse.csr_array((np.ones(len(equations)), equations, firsts.astype(np.int32)), shape=(n, n))
+    matched, stage = scipy.sparse.csgraph.maximum_bipartite_matching(pattern, "column"), np.zeros(n, np.int64)
+    if matched.min() < 0:
+        return stage
+    needs = pattern[:, matched].tocoo()  # the row's variable is in the equation of the column's
+    block = scipy.sparse.csgraph.connected_components(needs, connection="strong")[1]
+    while True:
+        before = stage.copy()
+        np.maximum.at(stage, needs.col, stage[needs.row] + (block[needs.row] != block[needs.col]))
+        if np.array_equal(before, stage):
+            return stage
+
+
+def _numbers(operation: str, numbers: tuple[Fraction, ...]) -> list[float]:
+    if operation == "power" and numbers[0].denominator > 1 and float(numbers[0]).is_integer():
+        raise InputError("a proof cannot tell an exponent from a whole number")
+    return cubic_numbers(*numbers) if operation == "cubic" else [as_double(numbers[0]) if numbers else 0.0]
+
+
+def new_program(tape: Tape, potential: bool) -> Program:
+    n = len(tape.values)
+    graph = Graph(tape, n)
+    nodes, members, users = (
+        graph.nodes,
+        [_members(graph, node) for node in graph.equations],
+        [list[int]() for _ in range(n)],
+    )
+    for row, each in enumerate(members):
+        for node in itertools.takewhile(lambda node: node < n, each):
+            users[node].append(row)
+    uses = Counter(node for each in members for node in each if node >= n and nodes[node][0] != "linear")
+    shared = [node for node, count in uses.most_common(_SHARED_FOR_A_VARIABLE * n) if count > 1]
+    column, fields = np.full(len(nodes), -1), dict[str, np.ndarray]()
+    column[[*range(n), *shared]] = range(n + len(shared))
+    fields["first_argument"], fields["arguments"] = _packed([each[1] for each in nodes], np.int64)
+    fields["first_number"], fields["numbers"] = _packed([_numbers(each[0], each[2]) for each in nodes], float)
+    fields["first_member"], fields["members"] = _packed(members, np.int64)
+    fields["first_user"], fields["users"] = _packed(users, np.int64)
+    weights = [
+        list(map(as_double, numbers[1:])) if kind == "linear" else [0.0] * len(parts) for kind, parts, numbers in nodes
+    ]
+    return Program(
+        n=n,
+        nodes=len(nodes),
+        value_nodes=graph.value_nodes,
+        operation=np.array([OPERATIONS.index(each[0]) for each in nodes]),
+        weights=_packed(weights, float)[1],
+        equations=np.array(graph.equations),
+        stage=_stages(users),
+        columns=n + len(shared),
+        column=column,
+        energy=graph.energy,
+        potential=potential,
+        slope_count=len(graph.slopes),
+        slopes=np.array(graph.slopes, np.int64),
+        low=np.zeros(len(nodes)),
+        high=np.zeros(len(nodes)),
+        **fields,
+    )
+
+
+@inlined
+def numbers_of(program: Program, node: int) -> Doubles:
+    return offset(program.numbers, program.first_number[node])
+
+
+@inlined
+def sum_slack(program: Program, node: int) -> float:
+    """If each term of a linear node is widened by this share, their plain sum in any order is a bound."""
+    return 0.51 * EPSILON * (program.first_argument[node + 1] - program.first_argument[node] + 5)
+
+
+@inlined
+def term_range(program: Program, k: int, slack: float) -> tuple[float, float]:
+    weight, node = program.weights[k], program.arguments[k]
+    one, other = weight * program.low[node], weight * program.high[node]
+    return below_by(min(one, other), slack), above_by(max(one, other), slack)
+
+
+@inlined
+def node_range(program: Program, node: int) -> tuple[float, float]:
+    """From its arguments' ranges, as far as those lie in its domain."""
+    operation, first, numbers = program.operation[node], program.first_argument[node], numbers_of(program, node)
+    if operation == LINEAR:
+        slack = sum_slack(program, node)
+        least, most = below_by(numbers[0], slack), above_by(numbers[0], slack)
+        for k in range(first, program.first_argument[node + 1]):
+            low, high = term_range(program, k, slack)
+            least, most = least + low, most + high
+        return least, most
+    if operation == PI:
+        return down(math.pi), up(math.pi)
+    low, high = program.low[program.arguments[first]], program.high[program.arguments[first]]
+    if operation > ATAN2:
+        start, end = domain_of(operation, numbers[0])
+        low, high = max(low, start), min(high, end)
+        return function_range(operation, numbers, low, high) if low <= high else (math.inf, -math.inf)
+    left, right = program.low[program.arguments[first + 1]], program.high[program.arguments[first + 1]]
+    if operation == MULTIPLY:
+        return interval_product(low, high, left, right)
+    if operation == ATAN2:
+        return angle_range(low, high, left, right)
+    return (min(low, left), min(high, right)) if operation == MIN else (max(low, left), max(high, right))
+
+
+@kernel
+def enclose_node(program: Program, node: int) -> tuple[float, float]:
+    return node_range(program, node)
+
+
+@inlined
+def _is_smooth(program: Program, node: int) -> bool:
+    operation, first = program.operation[node], program.first_argument[node]
+    if operation <= MULTIPLY:
+        return True
+    low, high = program.low[program.arguments[first]], program.high[program.arguments[first]]
+    if operation <= ATAN2:
+        left, right = program.low[program.arguments[first + 1]], program.high[program.arguments[first + 1]]
+        return low > 0.0 or high < 0.0 or left > 0.0 if operation == ATAN2 else high < left or right < low
+    if operation == SIGN or operation == ABS or operation == INVERSE:
+        return low > 0.0 or high < 0.0
+    start, end = domain_of(operation, numbers_of(program, node)[0])
+    return (start < low or start == -math.inf) and (high < end or end == math.inf)
+
+
+@kernel
+def enclose_smoothly(program: Program, nodes: int) -> bool:
+    """The ranges of the first so many nodes over the box. False if any of them may not be smooth there."""
+    for node in range(program.n, nodes):
+        if not _is_smooth(program, node):
+            return False
+        program.low[node], program.high[node] = enclose_node(program, node)
+    return True

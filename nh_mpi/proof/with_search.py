@@ -1,0 +1,79 @@
+"""A search and a proof in one run.
+
+The search goes first, since it gives results soonest. When it has gone quiet the proof begins, and the search keeps a
+small share of the time. If the proof cannot decide, the search goes on to saturation.
+"""
+
+import math
+from typing import Any
+
+from nh_mpi.parallel.compute_thread import Worker
+from nh_mpi.proof.proving import BoxOrder, BoxReport, BoxWorker, ProofMaster
+from nh_mpi.searching.master import USUAL_SLICE, SearchMaster
+from nh_mpi.searching.messages import Order, Report
+
+_LEAST_QUIET = 0.004  # seconds of work
+_SEARCH_SHARE = 0.05
+
+
+class SearchingProver:
+    """The worker's side."""
+
+    def __init__(self, searcher: Worker, prover: BoxWorker) -> None:
+        self._searcher, self._prover = searcher, prover
+
+    def halt(self) -> None:
+        self._searcher.halt()
+        self._prover.halt()
+
+    def check(self) -> None:
+        self._searcher.check()
+
+    def perform(self, order: Any) -> Any:
+        return (self._prover if isinstance(order, BoxOrder) else self._searcher).perform(order)
+
+
+class SearchAndProof:
+    """The master's side."""
+
+    def __init__(self, search: SearchMaster, proof: ProofMaster) -> None:
+        self._search, self._proof, self._history = search, proof, search.history
+        self._searching, self._before_proof = 0, math.inf  # orders that are out, and the search's seconds
+
+    def _is_proving(self) -> bool:
+        now, then = self._history.effort.seconds, self._history.effort_at_news.seconds
+        if self._before_proof == math.inf and (now - then > max(then, _LEAST_QUIET) or self._search.stop_reason()):
+            self._before_proof = self._history.search_seconds
+        return self._before_proof < math.inf
+
+    def order(self, worker: int) -> Order | BoxOrder | None:
+        proof = self._proof
+        is_owed = not self._searching and proof.lent_seconds + USUAL_SLICE < _SEARCH_SHARE * proof.seconds
+        if (is_owed or not self._is_proving() or proof.outcome() == "undecided") and not self._search.stop_reason():
+            order = self._search.order(worker)
+            self._searching += order is not None
+            return order
+        return proof.order(worker) if self._is_proving() else None
+
+    def receive(self, worker: int, report: Report | BoxReport) -> None:
+        if isinstance(report, BoxReport):
+            return self._proof.receive(worker, report)
+        self._search.receive(worker, report)
+        self._searching -= 1
+        if self._before_proof < math.inf:
+            lent = float(report.seconds.sum()) / self._search.workers
+            self._proof.lent_seconds += min(lent, self._proof.seconds)
+            self._history.search_seconds = self._before_proof + self._proof.lent_seconds
+
+    def publish(self) -> None:
+        self._search.publish()
+        self._proof.publish()
+
+    def status(self) -> str:
+        return self._proof.status() if self._is_proving() and not self._proof.outcome() else self._search.status()
+
+    def stop_reason(self) -> str | None:
+        reason, outcome = self._search.stop_reason(), self._proof.outcome()
+        if reason == "stop_at":
+            return reason
+        return self._proof.stop_reason() if not self._searching and (outcome == "proved" or reason) else None
