@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from nh_mpi.errors import InputError, RunError
 
 if TYPE_CHECKING:
-    from nh_mpi.api import certify, connect, export, merge, plot, prove, search
+    from nh_mpi.api import certify, connect, export, merge, plot, prove, search, sweep
     from nh_mpi.problem import Problem, griewank_osborne, lj, muller_brown, phi4
     from nh_mpi.result import Result, load
 
@@ -32,6 +32,7 @@ __all__ = [
     "plot",
     "prove",
     "search",
+    "sweep",
 ]
 _imported_at = time.monotonic()  # where the command line's wall time begins
 
@@ -41,7 +42,7 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'nh_mpi' has no attribute {name!r}")
     module = "result" if name in ("Result", "load") else "problem"
-    module = "api" if name in ("certify", "connect", "export", "merge", "plot", "prove", "search") else module
+    module = "api" if name in ("certify", "connect", "export", "merge", "plot", "prove", "search", "sweep") else module
     return getattr(importlib.import_module(f"nh_mpi.{module}"), name)
 
 

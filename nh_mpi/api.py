@@ -3,18 +3,18 @@
 import dataclasses
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from nh_mpi.errors import InputError
-from nh_mpi.inputs.loading import from_structure_file
+from nh_mpi.inputs.loading import find_swept, from_structure_file, resolve, swept_problem
 from nh_mpi.inputs.structure_files import make_calculator
 from nh_mpi.models.contract import Model
 from nh_mpi.options import Options
 from nh_mpi.parallel.pool import WorkerPool, collective
 from nh_mpi.parallel.world import find_world
-from nh_mpi.problem import Problem
+from nh_mpi.problem import Problem, phi4
 from nh_mpi.progress import Progress
 from nh_mpi.result import Result
 from nh_mpi.running import lead_proof, lead_search, search_worker
@@ -98,6 +98,35 @@ def search(
             return lead_search(pool, model, options, began, display, _as_result)
 
     return collective(find_world() if comm is None else comm, lead, lambda briefing: search_worker(model, briefing))
+
+
+def sweep(
+    problem: Callable[..., Problem] | _Path, /, *, comm: Any = None, progress: bool = True, **given: Any
+) -> Result:
+    """Follows every point through a parameter's range, as in `sweep(nh_mpi.phi4, N=3, J=(0.3, 0.9))`. Collective.
+
+    `problem` is a problem file, `nh_mpi.phi4`, or a function that takes the parameters and returns a Problem. The other
+    keywords are its parameters, and options as for `search`. Each row of the result ends with the parameter's value.
+    """
+    from nh_mpi.sweeping.run import lead_sweep, sweep_worker
+
+    began, settings = time.monotonic(), {name: value for name, value in given.items() if name in _OPTIONS}
+    given = {"lambda" if name == "lambda_" and problem is phi4 else name: value for name, value in given.items()}
+    parameters, swept = find_swept({name: value for name, value in given.items() if name not in _OPTIONS})
+    if isinstance(problem, str | os.PathLike) or problem is phi4:
+        model, defaults = resolve(
+            "phi4" if problem is phi4 else os.fspath(cast(_Path, problem)), parameters, swept=swept
+        )
+    elif callable(problem):
+        model, defaults = swept_problem(problem, parameters, swept), {}
+    else:
+        raise InputError(f"sweep needs a problem file, or a function that makes a Problem, not {problem!r:.60}")
+
+    def lead(pool: WorkerPool) -> Result:
+        with Progress(progress) as display:
+            return lead_sweep(pool, model, Options.read(defaults | settings), began, display, _as_result)
+
+    return collective(find_world() if comm is None else comm, lead, lambda briefing: sweep_worker(model, briefing))
 
 
 def merge(paths: Sequence[_Path], out: _Path, *, progress: bool = True) -> dict[str, Any]:
@@ -200,7 +229,10 @@ def plot(
     problem: Problem | None = None,
     progress: bool = True,
 ) -> Any:
-    """Draws "overview", "disconnectivity", "path", "contours" or "gallery", saves it to any `out`, and returns it."""
+    """Draws "overview", "disconnectivity", "path", "contours", "gallery" or a sweep's "branches".
+
+    Saves it if `out` is given; returns the figure.
+    """
     from nh_mpi.output.plotting import plot_file
 
     with Progress(progress) as display:

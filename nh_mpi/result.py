@@ -7,7 +7,7 @@ import numpy as np
 
 from nh_mpi.errors import InputError
 from nh_mpi.output.report import describe
-from nh_mpi.storage.layout import CERTIFIED, EDGES, VERDICTS, Columns
+from nh_mpi.storage.layout import BRANCH, CERTIFIED, EDGES, VERDICTS, Columns
 from nh_mpi.storage.reader import ResultReader, read_result
 
 
@@ -18,6 +18,8 @@ class Result:
         x: (points, n) coordinates.
         energy, index, index_uncertain: V, the Morse index, and whether an eigenvalue is too small to have a sign.
             They are None for a system of equations.
+        unstable: for rates, how many eigenvalues of the Jacobian have a positive real part; else None.
+        branch: for a sweep, the branch of each row, whose last coordinate is the parameter; else None.
         copies: how many points each row stands for under a finite group.
         residual: the largest |F| of each row.
         singular: whether the Jacobian is singular there.
@@ -32,6 +34,8 @@ class Result:
         self.energy: np.ndarray | None = columns.get("energy")
         self.index: np.ndarray | None = columns.get("index")
         self.index_uncertain: np.ndarray | None = columns.get("index_uncertain")
+        self.unstable: np.ndarray | None = columns.get("unstable")
+        self.branch: np.ndarray | None = tables.get(BRANCH)
         self.copies: np.ndarray = columns["copies"]
         self.residual: np.ndarray = columns["residual"]
         self.singular: np.ndarray = columns["singular"]

@@ -119,7 +119,10 @@ def serve(
     options: Options,
     began: float,
     progress: Progress,
-) -> None:
+    finish: Callable[[Store], Any],
+) -> Any:
+    """Runs a job to its stop, saves, and returns what `finish` makes of the store."""
+
     def refresh() -> None:
         master.publish()
         store.remarks |= pool.load()
@@ -134,12 +137,41 @@ def serve(
     checkpointer = Checkpointer(pool, store, writer, options, began, refresh)
     if writer and not writer.path.exists():
         writer.checkpoint(store)
-    with checkpointer.saving():
-        try:
-            store.remarks["stop_reason"] = pool.serve(master, stop_reason, checkpointer.grace)
-        except BaseException:
-            store.remarks["stop_reason"] = "error"
-            raise
+    try:
+        with checkpointer.saving():
+            try:
+                store.remarks["stop_reason"] = pool.serve(master, stop_reason, checkpointer.grace)
+            except BaseException:
+                store.remarks["stop_reason"] = "error"
+                raise
+    except RunError as error:
+        error.result = finish(store)
+        raise
+    return finish(store)
+
+
+def open_result(stack: contextlib.ExitStack, options: Options) -> tuple[ResultWriter | None, ResultReader | None]:
+    writer = stack.enter_context(ResultWriter(options.out)) if options.out else None
+    return writer, stack.enter_context(ResultReader(writer.name)) if writer and writer.path.exists() else None
+
+
+def begin_run(
+    pool: WorkerPool, subject: ProblemRecord, options: Options, writer: ResultWriter | None, reader: ResultReader | None
+) -> tuple[Options, Store]:
+    """Settles the seed, sets the workers up, and reads what there is."""
+    if options.seed is None:
+        options = dataclasses.replace(options, seed=reader.summary["seed"] if reader else secrets.randbits(32))
+    pool.begin(Briefing(subject, options))
+    with signals.impatient():
+        pool.await_own_worker()
+    if writer and reader:
+        logging.getLogger("nh_mpi").info("resuming %s, which holds %s", reader.name, counted(reader.count, "row"))
+        store = writer.resume(reader)
+        reader.close()
+    else:
+        store = Store(subject)
+    store.options, store.remarks["stop_reason"] = dataclasses.asdict(options), None
+    return options, store
 
 
 def lead_search(
@@ -148,8 +180,7 @@ def lead_search(
     """Searches, saves if `options.out` is given, and returns what `finish` makes of the store."""
     options = _checked(model, options)
     with contextlib.ExitStack() as stack:
-        writer = stack.enter_context(ResultWriter(options.out)) if options.out else None
-        reader = stack.enter_context(ResultReader(writer.name)) if writer and writer.path.exists() else None
+        writer, reader = open_result(stack, options)
         with signals.impatient():
             model, options = choose_search(model, options, reader.subject if reader else None)
         starts = read_starts(model, options, reader is None)
@@ -158,19 +189,8 @@ def lead_search(
             _require_same_roots(adopt(model, reader.subject), reader)
         with signals.impatient():
             subject = reader.subject if reader else subject_of(calibrate(model), not options.no_symmetry)
-        if options.seed is None:
-            options = dataclasses.replace(options, seed=reader.summary["seed"] if reader else secrets.randbits(32))
-        pool.begin(Briefing(subject, options))
-        with signals.impatient():
-            pool.await_own_worker()
-        if writer and reader:
-            logging.getLogger("nh_mpi").info("resuming %s, which holds %s", reader.name, counted(reader.count, "row"))
-            store = writer.resume(reader)
-            store.subject = dataclasses.replace(subject, identity=model.identity)
-            reader.close()
-        else:
-            store = Store(subject)
-        store.options, store.remarks["stop_reason"] = dataclasses.asdict(options), None
+        options, store = begin_run(pool, subject, options, writer, reader)
+        store.subject = dataclasses.replace(subject, identity=model.identity)
         for name in ("funnels", "seeks_path", *("path", "barrier", "path_ends") * bool(options.to)):
             store.remarks.pop(name, None)
         store.remarks |= {"seeks_path": True} if options.to else {}
@@ -186,12 +206,7 @@ def lead_search(
             from nh_mpi.proof.with_search import SearchAndProof
 
             master = SearchAndProof(master, ProofMaster(store, options, pool.workers))
-        try:
-            serve(pool, master, store, writer, options, began, progress)
-        except RunError as error:
-            error.result = finish(store)
-            raise
-        return finish(store)
+        return serve(pool, master, store, writer, options, began, progress, finish)
 
 
 def lead_proof(
@@ -203,6 +218,7 @@ def lead_proof(
 
     with ResultReader(path) as reader:
         subject = reader.subject
+        reader.require_points("prove")
     require_provable(subject.identity, subject.space, subject.names, subject.title)
     with ResultWriter(path) as writer:
         with ResultReader(path) as reader:
@@ -213,5 +229,4 @@ def lead_proof(
             master = ProofMaster(store, options, pool.workers)
         store.options["index"], store.remarks["stop_reason"] = None, None
         store.remarks.pop("energy_limit", None)
-        serve(pool, master, store, writer, options, began, progress)
-        return summarise(store) | {"file": writer.name}
+        return serve(pool, master, store, writer, options, began, progress, summarise) | {"file": writer.name}

@@ -15,6 +15,7 @@ class Point(Struct):
     residual: float  # the largest |F|, in the problem's own units
     radius: float  # the likely error of x, relative to 1 + |x|
     index: int  # -1 without a potential
+    unstable: int  # for rates
     copies: int
     flags: int
     hits: int  # starts that led here; in a worker, those not yet reported

@@ -11,6 +11,7 @@ from nh_mpi.options import Options, flag_of
 
 COMMANDS = {
     "run": "search a problem, or resume its search (the default command)",
+    "sweep": "follow every point through the range of one parameter, such as J=0.3..0.9",
     "show": "print the summary of a result file, also while a run writes it",
     "trace": "follow one curve: its crossings, and t against arc length",
     "merge": "unite result files of one problem",
@@ -33,6 +34,20 @@ other commands (see nh-mpi COMMAND --help):
 """ + "\n".join(f"  {name:9}{text}" for name, text in COMMANDS.items() if name != "run")
 
 
+_SWEEP_OPTIONS = (
+    "out",
+    "strategy",
+    "no_symmetry",
+    "starts",
+    "stop_at",
+    "wall_time",
+    "checkpoint_every",
+    "max_memory",
+    "seed",
+    "max_calls",
+)
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
@@ -49,7 +64,7 @@ def _add_options(parser: argparse.ArgumentParser, names: tuple[str, ...] | None 
 
 
 def _parser(command: str) -> _Parser:
-    takes_problem = command in ("run", "trace")
+    takes_problem = command in ("run", "sweep", "trace")
     parser = _Parser(
         prog=f"nh-mpi {command}",
         usage=f"nh-mpi {'[run]' if command == 'run' else command} [PROBLEM] [name=value ...] [options]"
@@ -68,6 +83,8 @@ def _parser(command: str) -> _Parser:
     if command == "run":
         _add_options(parser)
         add("--version", action="version", version=f"nh-mpi {__version__}")
+    elif command == "sweep":
+        _add_options(parser, _SWEEP_OPTIONS)
     elif command == "trace":
         add("--start", metavar="X,Y,...", help="the point a (default: a random start)")
         add("--seed", metavar="K", help="seed of the random start (default: a random one)")
@@ -90,7 +107,7 @@ def _parser(command: str) -> _Parser:
             "--kind",
             default="overview",
             metavar="K",
-            help="overview (default), disconnectivity, path, contours or gallery",
+            help="overview (default), disconnectivity, path, contours, gallery or branches",
         )
     if command not in ("export", "plot"):
         add("--json", action="store_true", help="print one JSON object instead of text")

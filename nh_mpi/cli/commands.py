@@ -31,8 +31,8 @@ def _output(arguments: Namespace, facts: dict[str, Any], as_text: Callable[[dict
     return json.dumps(facts) if arguments.json else as_text(facts)
 
 
-def _problem(words: list[str], calculator: str | None = None) -> tuple["Model", dict[str, Any]]:
-    from nh_mpi.inputs.loading import resolve
+def _problem(words: list[str], calculator: str | None = None, sweeps: bool = False) -> tuple["Model", dict[str, Any]]:
+    from nh_mpi.inputs.loading import find_swept, resolve
 
     names, parameters = [], {}
     for word in words:
@@ -43,6 +43,7 @@ def _problem(words: list[str], calculator: str | None = None) -> tuple["Model", 
             raise InputError(f"{key} is given twice")
         else:
             parameters[key] = value
+    parameters, swept = find_swept(parameters) if sweeps else (parameters, None)
     if len(names) > 1:
         if not os.path.exists(names[0]) and get_close_matches(names[0], COMMANDS):
             refuse_unknown("command", names[:1], COMMANDS)
@@ -51,27 +52,41 @@ def _problem(words: list[str], calculator: str | None = None) -> tuple["Model", 
     if calculator and not names:
         raise InputError("--calculator needs a structure file")
     if names or os.path.exists(DEFAULT_FILE):
-        return resolve(names[0] if names else DEFAULT_FILE, parameters, calculator)
-    model, options = resolve("phi4", parameters)
+        return resolve(names[0] if names else DEFAULT_FILE, parameters, calculator, swept)
+    model, options = resolve("phi4", parameters, swept=swept)
     logging.getLogger("nh_mpi").info("no problem given and no %s here, so running %s", DEFAULT_FILE, model.title)
     return model, options
 
 
 def run(arguments: Namespace, comm: Any) -> str:
-    from nh_mpi.parallel.pool import WorkerPool, collective
     from nh_mpi.running import lead_search, search_worker
+
+    return _work_on_problem(arguments, comm, lead_search, search_worker, sweeps=False)
+
+
+def sweep(arguments: Namespace, comm: Any) -> str:
+    from nh_mpi.sweeping.run import lead_sweep, sweep_worker
+
+    return _work_on_problem(arguments, comm, lead_sweep, sweep_worker, sweeps=True)
+
+
+def _work_on_problem(
+    arguments: Namespace, comm: Any, lead_job: Callable[..., Any], make_worker: Callable[..., Any], sweeps: bool
+) -> str:
+    from nh_mpi.parallel.pool import WorkerPool, collective
     from nh_mpi.storage.summary import summarise
 
-    problem = functools.cache(lambda: _problem(arguments.words, arguments.calculator))
+    calculator = getattr(arguments, "calculator", None)
+    problem = functools.cache(lambda: _problem(arguments.words, calculator, sweeps))
 
     def lead(pool: WorkerPool) -> str:
         given = {
             each.name: value
             for each in dataclasses.fields(Options)
-            if (value := getattr(arguments, each.name)) is not None
+            if (value := getattr(arguments, each.name, None)) is not None
         }
         Options.read(given)  # a mistake here should not wait for a formula to compile
-        runs_python = arguments.calculator or any(".py:" in word for word in arguments.words)  # it may never end
+        runs_python = calculator or any(".py:" in word for word in arguments.words)  # it may never end
         with signals.impatient() if runs_python else contextlib.nullcontext():
             model, from_file = problem()
         from_file = dict(from_file)
@@ -80,10 +95,10 @@ def run(arguments: Namespace, comm: Any) -> str:
         if options.out is None:
             options = dataclasses.replace(options, out=model.stem + "-no-symmetry" * options.no_symmetry + ".h5")
         with Progress(True) as progress:
-            summary = lead_search(pool, model, options, arguments.began, progress, summarise)
+            summary = lead_job(pool, model, options, arguments.began, progress, summarise)
         return _output(arguments, summary | {"file": options.out})
 
-    return collective(comm, lead, lambda briefing: search_worker(problem()[0], briefing))
+    return collective(comm, lead, lambda briefing: make_worker(problem()[0], briefing))
 
 
 def show(arguments: Namespace, _: Any) -> str:

@@ -256,20 +256,20 @@ def _log_ratio(recorder: _Recorder, value: int) -> int:
     return recorder.step("log", recorder.product(parts[0], recorder.step("inverse", parts[1])))
 
 
-def differentiate(trees: list[Tree], names: list[str], potential: bool, ratios: bool = False) -> Tape:
+def differentiate(trees: list[Tree], names: list[str], potential: bool, ratios: bool = False, held: int = 0) -> Tape:
     """`trees` holds the equations, or the one potential. With `ratios`, each equation gives way to its `_log_ratio`."""
     recorder, places = _Recorder(len(names)), {name: k for k, name in enumerate(names)}
     values = [recorder.record(tree, places) for tree in trees]
     energy = values[0] if potential else recorder.zero
     if potential:
-        gradient = recorder.gradient(energy, 0, forgiving=False)
-        values = [gradient.get(k, recorder.zero) for k in range(len(names))]
+        gradient = recorder.gradient(energy, held, forgiving=False)
+        values = [gradient.get(k, recorder.zero) for k in range(held, len(names))]
     if ratios:
         values, energy, potential = [_log_ratio(recorder, each) for each in values], recorder.zero, False
     value_steps = len(recorder.steps)
     slopes = [
-        (row, column, slope)
+        (row, column - held, slope)
         for row, value in enumerate(values)
-        for column, slope in sorted(recorder.gradient(value, row if potential else 0, forgiving=True).items())
+        for column, slope in sorted(recorder.gradient(value, held + row * potential, forgiving=True).items())
     ]
-    return Tape(recorder.steps, value_steps, energy, values, slopes, list(recorder.constants.items()))
+    return Tape(recorder.steps, value_steps, energy, values, slopes, list(recorder.constants.items()), held)

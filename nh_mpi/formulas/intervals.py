@@ -34,6 +34,8 @@ class _Program(Struct):
     code: Ints  # (count, 3): the operation and its arguments
     low: Doubles  # (count,)
     high: Doubles
+    held_count: int
+    held: Doubles
     n: int
     values: Ints  # (n,) the steps that are F
 
@@ -143,7 +145,8 @@ def _enclose(data: int, x: Doubles, radius: Doubles, least: Doubles, most: Doubl
         if operation == _NUMBER:
             continue
         if operation == _VARIABLE:
-            low, high = x[a] - radius[a], x[a] + radius[a]
+            a -= program.held_count
+            low, high = (x[a] - radius[a], x[a] + radius[a]) if a >= 0 else (program.held[k], program.held[k])
         elif operation == _MULTIPLY and a == b:
             low, high = _magnitudes(lows[a], highs[a])
             low, high = low * low, high * high
@@ -158,7 +161,7 @@ def _enclose(data: int, x: Doubles, radius: Doubles, least: Doubles, most: Doubl
     return True
 
 
-def tape_bounds(tape: Tape) -> Bounds:
+def tape_bounds(tape: Tape, held: Doubles) -> Bounds:
     count = tape.value_steps
     code, middle, radius = np.zeros((count, 3), np.int64), np.zeros(count), np.zeros(count)
     for k, (operation, *arguments) in enumerate(tape.steps[:count]):
@@ -169,6 +172,8 @@ def tape_bounds(tape: Tape) -> Bounds:
             code[k] = _OPERATIONS.index(operation.replace("chain", "multiply")), arguments[0], arguments[-1]
     program = _Program(
         count=count,
+        held_count=tape.held,
+        held=held,
         code=code,
         low=middle - radius,
         high=middle + radius,

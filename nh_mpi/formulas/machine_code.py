@@ -17,6 +17,7 @@ from typing import Any
 import llvmlite.binding as llvm
 from llvmlite import ir
 
+from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.cache import module_folder
 from nh_mpi.compiled.routines import VALUES, Routine
 from nh_mpi.formulas.derivatives import differentiate
@@ -44,16 +45,14 @@ def _cached(content: Any, suffix: str, make: Callable[[], bytes]) -> bytes:
     return data
 
 
-def tape_of(trees: list[Tree], names: list[str], potential: bool, ratios: bool = False) -> Tape:
+def tape_of(trees: list[Tree], names: list[str], potential: bool, ratios: bool = False, held: int = 0) -> Tape:
     def make() -> bytes:
-        return json.dumps(differentiate(trees, names, potential, ratios)).encode()
+        return json.dumps(differentiate(trees, names, potential, ratios, held)).encode()
 
-    return Tape(*json.loads(_cached([trees, names, potential, ratios], ".tape", make)))
+    return Tape(*json.loads(_cached([trees, names, potential, ratios, held], ".tape", make)))
 
 
-def _emit_step(builder: Any, x: Any, done: list[Any], operation: str, *arguments: Any) -> Any:
-    if operation == "variable":
-        return builder.load(builder.gep(x, [_WORD(arguments[0])]))
+def _emit_step(builder: Any, done: list[Any], operation: str, *arguments: Any) -> Any:
     values = [done[k] for k in arguments]
     a, b, zero = values[0], values[-1], _REAL(0.0)
 
@@ -82,15 +81,22 @@ def _emit_step(builder: Any, x: Any, done: list[Any], operation: str, *arguments
 def _source(tape: Tape) -> str:
     pointer = _REAL.as_pointer()
     function = ir.Function(
-        ir.Module(), ir.FunctionType(_REAL, [_WORD, pointer, pointer, pointer, _WORD, _WORD]), "evaluate"
+        ir.Module(), ir.FunctionType(_REAL, [pointer, pointer, pointer, pointer, _WORD, _WORD]), "evaluate"
     )
-    _, x, f, jacobian, stride, want = function.args
+    held, x, f, jacobian, stride, want = function.args
     builder, done = ir.IRBuilder(function.append_basic_block()), list[Any]()
     constants = dict(tape.constants)
 
     def emit(last: int) -> None:
         for k in range(len(done), last):
-            done.append(_REAL(constants[k]) if k in constants else _emit_step(builder, x, done, *tape.steps[k]))
+            if tape.steps[k][0] == "variable":
+                done.append(
+                    builder.load(
+                        builder.gep(held, [_WORD(k)]) if k < tape.held else builder.gep(x, [_WORD(k - tape.held)])
+                    )
+                )
+            else:
+                done.append(_REAL(constants[k]) if k in constants else _emit_step(builder, done, *tape.steps[k]))
 
     emit(tape.value_steps)
     for row, step in enumerate(tape.values):
@@ -115,9 +121,10 @@ def _machine(tape: Tape) -> Any:
     )
 
 
-def compile_tape(tape: Tape) -> Routine:
+def compile_tape(tape: Tape, held: Doubles) -> Routine:
+    """The routine reads its parameters from `held` at every call."""
     code = _cached(tape, ".o", lambda: _machine(tape).emit_object(llvm.parse_assembly(_source(tape))))
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(tape))
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    return Routine(engine.get_function_address("evaluate"), owned=(engine, code))
+    return Routine(engine.get_function_address("evaluate"), held.ctypes.data, (engine, code, held))

@@ -1,7 +1,8 @@
 """Reads a formula into a tree. The text is never evaluated: only this grammar gives it any meaning.
 
 A tree is a list: ["number", "3/10"], ["name", "x"], ["pi"], ["sum", ...], ["product", ...], ["minus", a],
-["inverse", a], ["power", a, b] or [function, argument, ...].
+["inverse", a], ["power", a, b] or [function, argument, ...]. Until `expansion` has written them out, there are also
+["element", name, place, index, ...], ["mod", place, a, b] and ["over", place, loops, body], a sum.
 """
 
 import functools
@@ -18,8 +19,9 @@ from nh_mpi.text import shortened
 from nh_mpi.values import refuse_unknown
 
 Tree = list[Any]
+Loops = list[tuple[str, Tree, Tree]]  # an index, with its first and its last value
 
-MAX_CHARACTERS, MAX_NESTING, MAX_DIGITS = 200_000, 40, 60
+MAX_CHARACTERS, MAX_NESTING, MAX_DIGITS, MAX_INDICES = 200_000, 40, 60, 12
 _UNARY = (
     "sin cos tan cot sec csc asin acos atan sinh cosh tanh asinh acosh atanh exp log log10 log2 sqrt abs sign erf erfc"
 )
@@ -36,8 +38,8 @@ _BRACKETS = str.maketrans("[]", "()")
 _NAME = rf"[^\W\d{_RAISED}][^\W{_RAISED}]*"
 _SUBSCRIPTS = r"(?:\[ *[0-9]{1,9}(?: *, *[0-9]{1,9})* *\])*"
 _TOKEN = (
-    rf"(?P<space>[\s\u200b\ufeff]+)|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
-    rf"|(?P<raised>⁻?[{_RAISED}]+)|(?P<name>{_NAME}%s)|(?P<sign>\*\*|==|[-+*/^(),=[\]])|(?P<other>.)"
+    rf"(?P<space>[\s\u200b\ufeff]+)|(?P<number>(?:[0-9]+(?:\.(?!\.))?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
+    rf"|(?P<raised>⁻?[{_RAISED}]+)|(?P<name>{_NAME}%s)|(?P<sign>\*\*|==|\.\.|[-+*/^(),:=[\]])|(?P<other>.)"
 )
 
 
@@ -57,8 +59,11 @@ def is_name(text: str) -> bool:
 
 
 class _Parser:
-    def __init__(self, text: str, where: str, names: Collection[str] | None, span: tuple[int, int]) -> None:
+    def __init__(
+        self, text: str, where: str, names: Collection[str] | None, span: tuple[int, int], arrays: Collection[str]
+    ) -> None:
         self.text, self.where, self.names, self.depth = text, where, names, 0
+        self.arrays, self.indices = arrays, list[str]()
         # Where every name is a variable there are no functions, so x[1] is a name. Other brackets are parentheses.
         matches = re.finditer(_TOKEN % (_SUBSCRIPTS * (names is None)), text[slice(*span)].translate(_TYPOGRAPHY))
         self.tokens = [
@@ -68,10 +73,13 @@ class _Parser:
         ]
         self.tokens = [_Token("end", "", span[1]), *reversed(self.tokens)]
 
-    def fail(self, token: _Token, problem: str) -> NoReturn:
+    def place_of(self, token: _Token) -> str:
         line, column = self.text.count("\n", 0, token.place) + 1, token.place - self.text.rfind("\n", 0, token.place)
         place = f"line {line}, column {column}" if "\n" in self.text.strip() else f"column {column}"
-        raise InputError(f"{self.where}, {place}: {problem}")
+        return f"{self.where}, {place}"
+
+    def fail(self, token: _Token, problem: str) -> NoReturn:
+        raise InputError(f"{self.place_of(token)}: {problem}")
 
     def unexpected(self, wanted: str) -> NoReturn:
         token = self.tokens[-1]
@@ -125,7 +133,11 @@ class _Parser:
             return self.number(token)
         name = plain_name(token.text)
         function = _ALIASES.get(name.lower(), name.lower())
-        known = self.names is None or name in self.names
+        known = self.names is None or name in self.names or name in self.indices
+        if name in self.arrays:
+            return self.element(token, name)
+        if self.names is not None and not known and self.tokens[-1].text == "(" and function in ("sum", "mod"):
+            return self.over(token) if function == "sum" else ["mod", self.place_of(token), *self.arguments(token, 2)]
         if (
             self.names is not None
             and self.tokens[-1].text == "("
@@ -137,19 +149,59 @@ class _Parser:
         if name not in _CONSTANTS:
             if function in FUNCTIONS:
                 self.fail(token, f"{name} is a function: write {name}(...)")
-            self.require(token, "name", name, self.names or ())
+            self.require(token, "name", name, [*(self.names or ()), *self.arrays, *self.indices])
         return _CONSTANTS[name]
 
     def call(self, token: _Token, function: str) -> Tree:
+        if function not in FUNCTIONS and self.text[self.tokens[-1].place] == "[":
+            self.require(token, "array", plain_name(token.text), self.arrays)
         self.require(token, "function", function, FUNCTIONS)
+        return [function, *self.arguments(token, FUNCTIONS[function])]
+
+    def arguments(self, token: _Token, count: int | None) -> list[Tree]:
         self.take("(")
         arguments = [self.sum()]
         while self.take(","):
             arguments.append(self.sum())
         self.closed(arguments)
-        if len(arguments) != FUNCTIONS[function]:
-            self.fail(token, f"{token.text} takes {('one argument', 'two arguments')[FUNCTIONS[function] - 1]}")
-        return [function, *arguments]
+        if count and len(arguments) != count:
+            self.fail(token, f"{token.text} takes {('one argument', 'two arguments')[count - 1]}")
+        return arguments
+
+    def element(self, token: _Token, name: str) -> Tree:
+        if self.tokens[-1].text != "(":
+            self.fail(token, f"{name} is an array: write {name}[...]")
+        return ["element", name, self.place_of(token), *self.arguments(token, None)]
+
+    def begins_loop(self, ahead: int) -> bool:
+        return len(self.tokens) > ahead + 2 and self.tokens[-2 - ahead].text.lower() == "in"
+
+    def loops(self) -> Loops:
+        """Reads "i in 1..n, j in 1..i:". The indices stay known until the caller forgets them."""
+        loops = Loops()
+        while not loops or self.take(","):
+            if not (self.tokens[-1].kind == "name" and self.begins_loop(0)):
+                self.unexpected("an index and its values, such as i in 1..n")
+            token, _ = self.tokens.pop(), self.tokens.pop()
+            if (name := plain_name(token.text)) in (*(self.names or ()), *self.arrays, *self.indices):
+                self.fail(token, f"{name} is already a name, so it cannot be an index")
+            first = self.sum()
+            if not self.take(".."):
+                self.unexpected(".. and the last value")
+            loops.append((name, first, self.sum()))
+            self.indices.append(name)
+            if len(self.indices) > MAX_INDICES:
+                self.fail(token, f"more than {MAX_INDICES} indices run at once")
+        if not self.take(":"):
+            self.unexpected(":")
+        return loops
+
+    def over(self, token: _Token) -> Tree:
+        self.take("(")
+        loops = self.loops()
+        body = self.closed(self.sum())
+        del self.indices[-len(loops) :]
+        return ["over", self.place_of(token), loops, body]
 
     def require(self, token: _Token, what: str, name: str, known: Collection[str]) -> None:
         try:
@@ -172,22 +224,45 @@ class _Parser:
         return ["number", str(Fraction(token.text))]
 
 
-def parse(
-    text: Any, where: str, names: Collection[str] | None, equation: bool = False, span: tuple[int, int] | None = None
-) -> Tree:
-    """`where` opens any message. With `names` None, every name is a variable. `span` picks out a part of the text."""
+def parse_each(
+    text: Any,
+    where: str,
+    names: Collection[str] | None,
+    equation: bool = False,
+    span: tuple[int, int] | None = None,
+    arrays: Collection[str] = (),
+) -> tuple[Loops, Tree]:
+    """`where` opens any message. With `names` None, every name is a variable. `span` picks out a part of the text.
+
+    An equation may begin with "for" and loops.
+    """
     if not isinstance(text, str):
         raise InputError(f"{where} must be a formula in quotes, not {shortened(text)}")
     span = span or (0, len(text))
     if span[1] - span[0] > MAX_CHARACTERS:
         raise InputError(f"{where} is longer than {MAX_CHARACTERS:,} characters")
-    parser = _Parser(text, where, names, span)
+    parser, loops = _Parser(text, where, names, span, arrays), Loops()
+    if equation and parser.tokens[-1].text.lower() == "for" and parser.tokens[-2].kind == "name":
+        parser.tokens.pop()
+        loops = parser.loops()
     tree = parser.sum()
     if equation and parser.take("=", "=="):
         tree = ["sum", tree, ["minus", parser.sum()]]
     if parser.tokens[-1].kind != "end":
         parser.unexpected("an operator or the end")
+    return loops, tree
+
+
+def parse(text: Any, where: str, names: Collection[str] | None, span: tuple[int, int] | None = None) -> Tree:
+    """A plain formula, with nothing to write out."""
+    tree = parse_each(text, where, names, span=span)[1]
+    if not is_plain(tree):
+        raise InputError(f"{where} cannot have sum or mod")
     return tree
+
+
+def is_plain(tree: Tree) -> bool:
+    return tree[0] in ("name", "number") or (tree[0] not in ("element", "mod", "over") and all(map(is_plain, tree[1:])))
 
 
 def names_in(tree: Tree) -> list[str]:
@@ -195,12 +270,6 @@ def names_in(tree: Tree) -> list[str]:
     if tree[0] in ("name", "number"):
         return tree[1:] if tree[0] == "name" else []
     return list(dict.fromkeys(name for branch in tree[1:] for name in names_in(branch)))
-
-
-def substitute(tree: Tree, values: dict[str, Tree]) -> Tree:
-    if tree[0] in ("name", "number"):
-        return values.get(tree[1], tree) if tree[0] == "name" else tree
-    return [tree[0], *(substitute(branch, values) for branch in tree[1:])]
 
 
 def constant(tree: Tree) -> float:

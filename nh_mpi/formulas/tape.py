@@ -16,6 +16,7 @@ class Tape(NamedTuple):
     values: list[int]
     slopes: list[Any]  # (row, column, step) of each entry that is not zero; of a Hessian, the upper triangle
     constants: list[Any]  # (step, its value in doubles) of the steps that depend on no variable
+    held: int  # the first so many variables are parameters: they lie apart from x, and have no row or column
 
 
 _OPERATIONS: dict[str, Any] = {

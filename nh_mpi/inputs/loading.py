@@ -3,11 +3,14 @@
 import dataclasses
 import hashlib
 import inspect
+import math
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from nh_mpi.errors import InputError, RunError
+from nh_mpi.formulas.parsing import plain_name
 from nh_mpi.inputs.modules import run_module
 from nh_mpi.inputs.phcpack import is_phcpack, read_phcpack
 from nh_mpi.inputs.problem_files import read_problem_file
@@ -17,14 +20,16 @@ from nh_mpi.models import builtin
 from nh_mpi.models.ase_alone import serial_ase
 from nh_mpi.models.callbacks import users_traceback
 from nh_mpi.models.contract import Model
+from nh_mpi.models.from_factories import factory_model
 from nh_mpi.models.from_formulas import formula_model, formula_pair_model
 from nh_mpi.models.structures import atoms_model
+from nh_mpi.models.swept import NO_CLUSTERS, Swept, new_swept
 from nh_mpi.spaces.space import Space
 from nh_mpi.text import labels, shortened
 from nh_mpi.values import real, refuse_unknown
 
 
-def from_file(path: Path, parameters: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
+def from_file(path: Path, parameters: dict[str, Any], swept: Swept | None = None) -> tuple[Model, dict[str, Any]]:
     if is_structure_file(path):
         raise InputError(
             f"{path} is a structure, so it needs a calculator: add, for example, --calculator emt, or "
@@ -38,7 +43,7 @@ def from_file(path: Path, parameters: dict[str, Any]) -> tuple[Model, dict[str, 
         return read_phcpack(text, path), {}
     if not whole:
         raise InputError(f"{path} is larger than the {MAX_BYTES:,} bytes that a problem file may have")
-    return read_problem_file(text, path, parameters)
+    return read_problem_file(text, path, parameters, swept)
 
 
 def _as_value(name: str, text: Any) -> Any:
@@ -48,8 +53,40 @@ def _as_value(name: str, text: Any) -> Any:
         return text
 
 
+def swept_problem(function: Callable[..., Any], arguments: dict[str, Any], swept: Swept) -> Model:
+    def make(value: float) -> Model:
+        made = function(**arguments | {swept.name: value})
+        if not isinstance(getattr(made, "_model", None), Model):
+            raise InputError(
+                NO_CLUSTERS
+                if hasattr(made, "get_positions")
+                else f"sweep needs an nh_mpi.Problem, not {shortened(made)}"
+            )
+        return made._model
+
+    return factory_model(make, swept)
+
+
+def find_swept(parameters: dict[str, Any]) -> tuple[dict[str, Any], Swept]:
+    """The one parameter that has a range, "A..B" or a pair, and all parameters with an ordinary value in its place."""
+    ranges = {
+        name: value for name, value in parameters.items() if isinstance(value, tuple | list) or ".." in str(value)
+    }
+    if len(ranges) != 1:
+        raise InputError(f"sweep needs a range for exactly one parameter, such as J=0.3..0.9, but has {len(ranges)}")
+    ((name, given),) = ranges.items()
+    ends = list(given) if isinstance(given, tuple | list) else str(given).split("..")
+    if len(ends) != 2:
+        raise InputError(f"{name} must be a range A..B, not {shortened(given)}")
+    low, high = sorted(real(f"each end of {name}", end) for end in ends)
+    if not 1e-9 * max(-low, high) < high - low < math.inf:
+        raise InputError(f"the two ends of {name} must differ in their first nine digits")
+    swept = new_swept(plain_name(name), low, high)
+    return parameters | {name: swept.sample}, swept
+
+
 @serial_ase(expected=True)
-def from_python(path: Path, name: str, parameters: dict[str, Any]) -> Model:
+def from_python(path: Path, name: str, parameters: dict[str, Any], swept: Swept | None = None) -> Model:
     """`name` is a Problem, an Atoms object, or a function that takes the parameters and returns one of these."""
     arguments = {key: _as_value(key, value) for key, value in parameters.items()}
     try:
@@ -64,14 +101,14 @@ def from_python(path: Path, name: str, parameters: dict[str, Any]) -> Model:
                     f"{path}:{name} cannot be called with the given parameters ({error}). If it is F itself, add "
                     f"problem = nh_mpi.Problem.from_function({name}, bounds=...) and run {path}:problem"
                 ) from None
-            thing = thing(**arguments)
+            thing = swept_problem(thing, arguments, swept) if swept else thing(**arguments)
         else:
             refuse_unknown("parameter", parameters, ())
     except (InputError, RunError):
         raise
     except (Exception, SystemExit) as error:
         raise InputError(f"{path} raised an exception:\n{users_traceback(error)}") from None
-    model = atoms_model(thing, None) if hasattr(thing, "get_positions") else getattr(thing, "_model", None)
+    model = atoms_model(thing, None) if hasattr(thing, "get_positions") else getattr(thing, "_model", thing)
     if not isinstance(model, Model):
         raise InputError(
             f"{path}:{name} must be an nh_mpi.Problem or an ase.Atoms, or return one, not {shortened(thing)}"
@@ -79,7 +116,10 @@ def from_python(path: Path, name: str, parameters: dict[str, Any]) -> Model:
     if not model.is_python:
         return model
     origin = {"file": str(path), "name": name, "parameters": arguments, "digest": _digest(path)}
-    title = labels(path.stem if name == "problem" else f"{path.stem}-{name}", parameters)
+    title = labels(
+        path.stem if name == "problem" else f"{path.stem}-{name}",
+        parameters | ({swept.name: swept.label} if swept else {}),
+    )
     return dataclasses.replace(model, identity=model.identity | {"origin": origin}, **title)
 
 
@@ -98,20 +138,22 @@ def from_structure_file(path: Path, calculator: str, parameters: dict[str, Any])
     return atoms_model(atoms, f"{path.stem}-{type(atoms.calc).__name__}"), {"index": (0, 1)}
 
 
-def resolve(name: str, parameters: dict[str, Any], calculator: str | None = None) -> tuple[Model, dict[str, Any]]:
+def resolve(
+    name: str, parameters: dict[str, Any], calculator: str | None = None, swept: Swept | None = None
+) -> tuple[Model, dict[str, Any]]:
     """The model that a command line names, and the options that its file sets."""
     if calculator:
         return from_structure_file(Path(name), calculator, parameters)
     file, colon, inner = name.rpartition(":")
     if colon and file.lower().endswith(".py"):
-        return from_python(Path(file), inner, parameters), {}
+        return from_python(Path(file), inner, parameters, swept), {}
     if builtin.canonical(name) in builtin.MODELS:
-        return builtin.build(name, parameters), {}
+        return builtin.build(name, parameters, swept), {}
     if name.lower().endswith(".py"):
         raise InputError(f"say which object of {name} is the problem: {name}:NAME")
     if not os.path.exists(name) and "." not in name and os.sep not in name:
         refuse_unknown("problem", [name], builtin.MODELS)
-    return from_file(Path(name), parameters)
+    return from_file(Path(name), parameters, swept)
 
 
 def rebuild(identity: dict[str, Any], space: Space, title: str) -> Model | None:
@@ -127,9 +169,8 @@ def rebuild(identity: dict[str, Any], space: Space, title: str) -> Model | None:
         return formula_pair_model(identity["pair"], identity["atoms"], **fields)
     if "variables" in identity:
         potential = "potential" in identity
-        return formula_model(
-            identity["potential" if potential else "equations"], identity["variables"], space, potential, **fields
-        )
+        trees = identity["potential" if potential else "equations"]
+        return formula_model(trees, identity["variables"], space, potential, "rates" in identity, None, **fields)
     origin = identity.get("origin")
     if (
         origin

@@ -7,7 +7,7 @@ from nh_mpi.errors import InputError
 from nh_mpi.formulas.parsing import MAX_CHARACTERS, Tree, names_in, parse
 from nh_mpi.models.contract import Model
 from nh_mpi.models.from_formulas import formula_model
-from nh_mpi.spaces.box.ranges import MAX_VARIABLES, box_space
+from nh_mpi.spaces.box.ranges import MAX_DENSE_VARIABLES, box_space
 from nh_mpi.text import labels
 
 _HEADER = re.compile(r"\s*([0-9]{1,9})(?:[^\S\n]+([0-9]{1,9}))?[^\S\n]*\n")
@@ -33,8 +33,8 @@ def read_phcpack(text: str, path: Path) -> Model:
     header = _HEADER.match(text)
     assert header
     count, place, trees = int(header[1]), header.end(), []
-    if not 1 <= count <= MAX_VARIABLES:
-        raise InputError(f"{path}: the first line must give from 1 to {MAX_VARIABLES} polynomials, not {count:,}")
+    if not 1 <= count <= MAX_DENSE_VARIABLES:
+        raise InputError(f"{path}: the first line must give from 1 to {MAX_DENSE_VARIABLES} polynomials, not {count:,}")
     for number in range(1, count + 1):
         end = text.find(";", place, MAX_CHARACTERS)
         if end < 0 and len(text) > MAX_CHARACTERS:

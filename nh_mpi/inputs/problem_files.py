@@ -5,23 +5,25 @@ import math
 import re
 import tomllib
 from collections.abc import Iterator
-from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from nh_mpi.errors import InputError
-from nh_mpi.formulas.parsing import MAX_CHARACTERS, Tree, constant, is_name, names_in, parse, plain_name, substitute
+from nh_mpi.formulas.expansion import number_tree
+from nh_mpi.formulas.parsing import MAX_CHARACTERS, Tree, constant, is_name, parse, plain_name
+from nh_mpi.inputs.declarations import Declarations
 from nh_mpi.models import builtin
 from nh_mpi.models.checks import check_symmetries
 from nh_mpi.models.contract import Model
 from nh_mpi.models.from_formulas import formula_model, formula_pair_model
 from nh_mpi.models.pairs import MAX_ATOMS
+from nh_mpi.models.swept import NO_CLUSTERS, Swept
 from nh_mpi.spaces.box.ranges import box_space
 from nh_mpi.text import labels, shortened
 from nh_mpi.values import real, refuse_unknown, whole
 
-KINDS = ("potential", "equations", "pair", "model")
-TABLES = ("variables", "parameters", "symmetry", "run")
+KINDS = ("potential", "equations", "rates", "pair", "model")
+TABLES = ("variables", "parameters", "define", "symmetry", "run")
 
 
 @contextlib.contextmanager
@@ -98,91 +100,62 @@ def _parameters(table: dict[str, Any], overrides: dict[str, Any]) -> dict[str, f
     return {name: _number(name, value) for name, value in (table | overrides).items()}
 
 
-def _formula(text: Any, where: str, variables: list[str], parameters: dict[str, float], equation: bool = False) -> Tree:
-    """A parameter's value is the decimal that was typed, not the nearest double."""
-    numbers: dict[str, Tree] = {name: ["number", str(Fraction(repr(value)))] for name, value in parameters.items()}
-    if clash := set(variables) & set(parameters):
-        raise InputError(f"{min(clash)} is both a variable and a parameter")
-    return substitute(parse(text, where, dict.fromkeys([*variables, *parameters]), equation), numbers)
-
-
-def _generator(number: int, mapping: Any, names: list[str]) -> list[int]:
-    if not isinstance(mapping, dict) or not all(isinstance(value, str) for value in mapping.values()):
-        raise InputError(f'symmetry {number} must look like {{ x = "-y", y = "x" }}')
-    images = {name: name for name in names} | _folded(mapping, plain_name)
-    sources = [plain_name(image.strip(" +-−")) for image in images.values()]
-    refuse_unknown(f"variable in symmetry {number}:", [*images, *sources], names)
-    return [
-        2 * names.index(source) + image.strip().startswith(("-", "−"))
-        for source, image in zip(sources, images.values(), strict=True)
-    ]
-
-
-def _box_model(document: dict[str, Any], parameters: dict[str, float], fields: dict[str, Any]) -> Model:
-    variables, symmetry = _names(document["variables"], "variable"), _folded(document["symmetry"], _keyword)
-    names, potential = list(variables), "potential" in document
-    if not names:
+def _box_model(document: dict[str, Any], values: dict[str, Tree], fields: dict[str, Any]) -> Model:
+    if not document["variables"]:
         raise InputError("it needs a [variables] table, with a line such as x = [-5, 5] for each variable")
+    symmetry, kind = _folded(document["symmetry"], _keyword), next(each for each in KINDS if each in document)
     refuse_unknown("key in [symmetry]:", symmetry, ("maps", "periodic"))
-    maps, periodic = (
-        each if isinstance(each, list) else [each] for each in (symmetry.get("maps", []), symmetry.get("periodic", []))
+    maps, periodic, texts = (
+        each if isinstance(each, list) else [each]
+        for each in (symmetry.get("maps", []), symmetry.get("periodic", []), document[kind])
     )
-    periodic = [plain_name(str(name)) for name in periodic]
-    refuse_unknown("periodic variable", periodic, names)
-
-    def end(name: str, value: Any) -> Any:
-        if not isinstance(value, str) or value.strip(" +-").lower() in ("inf", "infinity"):
-            return value
-        return constant(_formula(value, f"the range of {name}", [], parameters))
-
-    ranges = [
-        [end(name, each) for each in ends] if isinstance(ends, list) else ends for name, ends in variables.items()
-    ]
-    space = box_space(
-        names,
-        ranges,
-        [names.index(name) for name in periodic],
-        [_generator(k, each, names) for k, each in enumerate(maps, 1)],
-    )
-    given = document["potential" if potential else "equations"]
-    texts = given if isinstance(given, list) and not potential else [given]
     if sum(len(text) for text in texts if isinstance(text, str)) > MAX_CHARACTERS:
         raise InputError(f"the formulas are longer than {MAX_CHARACTERS:,} characters")
-    if not potential and len(texts) != len(names):
-        raise InputError(f"the system is not square: {len(texts)} equation(s) in {len(names)} variable(s)")
-    trees = [
-        _formula(text, "potential" if potential else f"equation {k}", names, parameters, not potential)
-        for k, text in enumerate(texts, 1)
-    ]
-    if unused := set(names) - set(names_in(["sum", *trees])):
-        raise InputError(f"the variable {min(unused)} appears in no formula")
-    model = formula_model(trees, names, space, potential, **fields)
+    declared = Declarations(document["variables"], document["define"], values)
+    if kind == "potential":
+        trees = [declared.formula(document[kind], kind)]
+    else:
+        trees = declared.rates(document[kind]) if kind == "rates" else declared.equations(texts)
+    if kind != "rates":
+        declared.require_all_used()
+    generators = [declared.generator(k, each) for k, each in enumerate(maps, 1)]
+    space = box_space(declared.names, declared.ranges, declared.numbers_of(periodic, "periodic variable"), generators)
+    model = formula_model(trees, declared.names, space, kind == "potential", rates=kind == "rates", **fields)
     model.new_routine(space)  # so that a fault in the formula is reported with the file's name
     check_symmetries(model, 400)
     return model
 
 
-def read_problem_file(text: str, path: Path, overrides: dict[str, Any]) -> tuple[Model, dict[str, Any]]:
-    """The model, and the options under [run]."""
+def read_problem_file(
+    text: str, path: Path, overrides: dict[str, Any], swept: Swept | None = None
+) -> tuple[Model, dict[str, Any]]:
+    """The model, and the options under [run]. A `swept` parameter must be among the overrides."""
     with inside(path):
         document = _document(text)
         options = _folded(document["run"], _keyword)
         if ("model" in document or "pair" in document) and (document["variables"] or document["symmetry"]):
             raise InputError("a model or a pair energy brings its own variables and symmetry; remove those tables")
         if "model" in document:
-            return builtin.build(str(document["model"]), document["parameters"] | overrides), options
+            return builtin.build(str(document["model"]), document["parameters"] | overrides, swept), options
+        lists = {name: value for name, value in document["parameters"].items() if isinstance(value, list)}
+        document["parameters"] = {name: value for name, value in document["parameters"].items() if name not in lists}
+        document["define"] = lists | document["define"]
         if "pair" in document and "N" in overrides:
             document["parameters"].setdefault("N", overrides["N"])
         parameters = _parameters(document["parameters"], overrides)
         # Many parameters would make a long name, so then only those from the command line are in it.
         shown = {name: value for name, value in parameters.items() if len(parameters) <= 4 or name in overrides}
+        values = {name: number_tree(value) for name, value in parameters.items()}
+        if swept:
+            values[swept.name], shown[swept.name] = ["name", swept.name], cast(Any, swept.label)
         if "pair" not in document:
-            return _box_model(document, parameters, labels(path.stem, shown)), options
+            return _box_model(document, values, labels(path.stem, shown) | {"swept": swept}), options
+        if swept:
+            raise InputError(NO_CLUSTERS)
         if "N" not in parameters:
             raise InputError(
                 "a pair energy needs the number of atoms: give N under [parameters], or N=7 as an argument"
             )
         atoms = whole("N", parameters["N"], 2, MAX_ATOMS)
-        return formula_pair_model(
-            _formula(document["pair"], "pair", ["r"], parameters), atoms, **labels(path.stem, shown)
-        ), options
+        tree = Declarations({"r": None}, document["define"], values).formula(document["pair"], "pair")
+        return formula_pair_model(tree, atoms, **labels(path.stem, shown)), options

@@ -60,7 +60,7 @@ def _reporting(routine: Routine, x: Doubles) -> Iterator[None]:
             yield
     except Halted:
         routine.halt[0] = 1
-    except InputError as error:
+    except (InputError, RunError) as error:
         routine.fail(error)
     except BaseException as error:
         place = shortened(x.tolist(), 400)

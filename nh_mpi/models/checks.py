@@ -8,9 +8,11 @@ import numpy as np
 
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.errors import InputError
-from nh_mpi.models.contract import Evaluator, Model
+from nh_mpi.models.contract import Evaluator, Model, finite_sizes
 from nh_mpi.spaces.space import Space, act
 from nh_mpi.text import in_brief
+
+_LARGE = 500  # variables; the test of more takes equations to be exchanged, and not mixed
 
 
 def sample_points(space: Space, count: int) -> Doubles:
@@ -29,13 +31,13 @@ def probes(space: Space, count: int) -> Doubles:
     return points
 
 
-def _is_kept(before: Doubles, after: Doubles, potential: bool) -> bool:
-    """Each row holds the energy, or F, at one point. Equations may mix, in one fixed linear way."""
+def _is_kept(before: Doubles, after: Doubles, exactly: bool) -> bool:
+    """Each row holds the energy, or F, at one point. Unless `exactly`, equations may mix, in one fixed linear way."""
     defined = np.isfinite(before).all(axis=1)
     a, b = before[defined], after[defined]
     if len(a) < len(before) / 8 or not np.isfinite(b).all():
         return False
-    if potential:
+    if exactly:
         return bool(np.all(np.abs(a - b) <= 1e-10 * (np.abs(a) + np.median(np.abs(a)))))
     rows = np.abs(a).max(axis=1, keepdims=True) + 1e-3 * np.median(np.abs(a)) + 1e-300
     a, b = a / rows / np.abs(a / rows).max(axis=0, initial=1e-300), b / rows
@@ -46,17 +48,24 @@ def check_symmetries(model: Model, extra_points: int) -> None:
     """At sample points. A narrow feature can hide between them, so `check_images` looks again at the roots."""
     space, evaluator = model.space, Evaluator(model)
     scale = np.where(space.periods, space.spans, space.scale)  # a step of one period must not swallow the point
-    points = probes(
-        dataclasses.replace(space, scale=tuple(scale)), 24 + extra_points + (0 if model.potential else 2 * space.n)
-    )
+    is_large, random = space.n > _LARGE, np.random.default_rng(0)
     maps: dict[str, Any] = {f"symmetry {k}": functools.partial(act, g) for k, g in enumerate(space.generators, 1)}
-    for i in space.periodic:
-        maps[f"the period of {model.names[i]}"] = functools.partial(np.add, space.periods * np.eye(space.n)[i])
-
+    for i in space.periodic[: 1 if is_large else None]:
+        shifted = random.integers(1, 4, space.n) if is_large else np.arange(space.n) == i
+        maps[f"the period of {'a variable' if is_large else model.names[i]}"] = functools.partial(
+            np.add, space.periods * shifted
+        )
+    count = 8 if is_large else 24 + extra_points + (0 if model.potential else 2 * space.n)
+    points = probes(dataclasses.replace(space, scale=tuple(scale)), count if maps else 0)
     for what, move in maps.items():
-        pairs = np.array([(evaluator.primitive(x), evaluator.primitive(move(x))) for x in points])
-        if not _is_kept(pairs[:, 0], pairs[:, 1], model.potential):
-            raise InputError(f"{what} does not hold: it changes the {'potential' if model.potential else 'equations'}")
+        before, after = np.swapaxes([(evaluator.primitive(x), evaluator.primitive(move(x))) for x in points], 0, 1)
+        if model.has_rates:  # a copy has the same stability only if the rates move as the variables do
+            before = np.array([move(f) for f in before]) if "symmetry" in what else before
+        elif is_large:
+            before, after = np.sort(np.abs(before)), np.sort(np.abs(after))
+        if not _is_kept(before, after, model.potential or model.has_rates or is_large):
+            changed = "potential" if model.potential else "rates" if model.has_rates else "equations"
+            raise InputError(f"{what} does not hold: it changes the {changed}")
 
 
 def is_near_root(evaluator: Evaluator, model: Model, x: Doubles) -> bool:
@@ -68,7 +77,7 @@ def is_near_root(evaluator: Evaluator, model: Model, x: Doubles) -> bool:
         return bool(np.all(np.abs(f) <= 1e-7 * np.abs(evaluator.slopes(x)[1]) @ (scale + np.abs(x))))
     for point in (x, np.where(np.abs(x) < 1e-14 * scale, 0.0, x)):  # release 0.1.0 left rounding in place of a zero
         f, jacobian = evaluator.slopes(point)
-        allowed = 1e-7 * np.where(np.isfinite(jacobian), np.abs(jacobian), 0.0) @ np.abs(point)
+        allowed = 1e-7 * finite_sizes(jacobian) @ np.abs(point)
         if np.all(np.abs(f) <= allowed) or np.all(np.abs(f) <= allowed + 100 * evaluator.noise(point)):
             return True
     return False

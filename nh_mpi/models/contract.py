@@ -12,6 +12,8 @@ from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.kernels import kernel
 from nh_mpi.compiled.routines import EXACT_SLOPES, VALUES, Bounds, Routine, call_bounds, call_routine
 from nh_mpi.compiled.vectors import EPSILON, padded, padded_copy, zeros
+from nh_mpi.models.sparsity import Sparsity
+from nh_mpi.models.swept import Swept
 from nh_mpi.spaces.space import Space
 
 
@@ -46,8 +48,10 @@ class Model:
     first_rows: tuple[int, ...] | None = None  # for a sparse Hessian, the row of each column's first entry
     index_sum: int | None = None  # of (-1)^index over all points, where it is known
     exact_slopes: bool = True  # False for finite differences
-    # Equations log(positive terms / negative terms) = 0, which have the same roots. It gives None for long formulas.
-    new_ratios: Callable[[], Routine | None] | None = None
+    # Equations log(positive terms / negative terms) = 0, which have the same roots; for short formulas.
+    new_ratios: Callable[[], Routine] | None = None
+    sparsity: Sparsity | None = None  # with it, the routine writes just these entries of the Jacobian, row by row
+    swept: Swept | None = None
     structure: Structure | None = None
     start: Doubles | None = None  # the user's own structure, in a search from packings
 
@@ -55,6 +59,11 @@ class Model:
     def is_python(self) -> bool:
         """Whether F is a user's code, which is known only by its values."""
         return "samples" in self.identity
+
+    @property
+    def has_rates(self) -> bool:
+        """Whether F is dx/dt, so that a root has a stability."""
+        return "rates" in self.identity
 
     @property
     def claimed_symmetry(self) -> bool:
@@ -77,7 +86,7 @@ class Evaluator:
 
     def __init__(self, model: Model) -> None:
         self.n, self.potential = model.space.n, model.potential
-        self.routine = model.new_routine(model.space)
+        self.routine, self._sparsity = model.new_routine(model.space), model.sparsity
 
     def _run(self, x: Doubles, jacobian: Doubles, want: int) -> tuple[float, Doubles]:
         f = zeros(self.n)
@@ -93,12 +102,20 @@ class Evaluator:
         """What the user wrote: the energy alone, or else F."""
         return np.atleast_1d(self.values(x)[0 if self.potential else 1])
 
-    def slopes(self, x: Doubles, want: int = EXACT_SLOPES) -> tuple[Doubles, Doubles]:
-        """F and its Jacobian."""
-        memory = zeros(padded(self.n) ** 2)
-        _, f = self._run(x, memory, want)
+    def everything(self, x: Doubles, want: int) -> tuple[float, Doubles, Any]:
+        """The energy, F and, unless only VALUES are wanted, the Jacobian. That is sparse if the model is."""
+        if want == VALUES:
+            return *self.values(x), None
+        memory = zeros(len(self._sparsity.columns) + 1 if self._sparsity else padded(self.n) ** 2)
+        energy, f = self._run(x, memory, want)
+        if self._sparsity:
+            return energy, f, self._sparsity.matrix(memory)
         jacobian = memory.reshape(padded(self.n), -1)[: self.n, : self.n]
-        return f, mirrored(jacobian) if self.potential else jacobian
+        return energy, f, mirrored(jacobian) if self.potential else jacobian
+
+    def slopes(self, x: Doubles, want: int = EXACT_SLOPES) -> tuple[Doubles, Any]:
+        """F and its Jacobian."""
+        return self.everything(x, want)[1:]
 
     @functools.cached_property
     def _bounds(self) -> Bounds:
@@ -111,6 +128,13 @@ class Evaluator:
         defined = _call_bounds(bounds.address, bounds.data, x, EPSILON * np.abs(x), low, high)
         self.routine.check()
         return (high / 2 - low / 2)[: self.n] if defined else np.full(self.n, np.nan)
+
+
+def finite_sizes(jacobian: Any) -> Any:
+    """The absolute values of a dense or a sparse matrix, with zero for what is not finite."""
+    sizes = abs(jacobian)
+    np.nan_to_num(sizes if isinstance(sizes, np.ndarray) else sizes.data, copy=False, posinf=0.0)
+    return sizes
 
 
 def mirrored(upper: Doubles) -> Doubles:

@@ -17,27 +17,69 @@ from nh_mpi.formulas.machine_code import compile_tape, tape_of
 from nh_mpi.formulas.parsing import Tree
 from nh_mpi.models.contract import Evaluator, Model
 from nh_mpi.models.pairs import pair_model
-from nh_mpi.spaces.box.ranges import box_identity, box_space
+from nh_mpi.models.sparsity import Sparsity, sparsity_of
+from nh_mpi.models.swept import Swept
+from nh_mpi.spaces.box.ranges import MAX_DENSE_VARIABLES, box_identity, box_space
 from nh_mpi.spaces.space import Space
 
+_MOST_FOR_ONE_TAPE = 200  # variables; more are taken as patterns, with a sparse Jacobian
+_LARGEST_BAND = 4_000_000  # variables times the band's reach
 _LONGEST_WITH_RATIOS = 1000  # steps; a second compilation of more would be felt
 
 
-def formula_model(trees: list[Tree], names: list[str], space: Space, potential: bool, **fields: Any) -> Model:
-    """Parameters must have been put into the trees."""
-    tape = functools.cache(lambda: tape_of(trees, names, potential))
+def _sparse_form(
+    trees: list[Tree], names: list[str], potential: bool, parameter: str | None
+) -> tuple[Any, Sparsity] | None:
+    if len(names) <= _MOST_FOR_ONE_TAPE:
+        return None
+    from nh_mpi.formulas.patterns import find_patterns
 
-    def new_ratios() -> Routine | None:
-        short = len(tape().steps) <= _LONGEST_WITH_RATIOS
-        return compile_tape(tape_of(trees, names, potential, ratios=True)) if short else None
+    found = find_patterns(trees, names, potential, parameter)
+    sparsity = sparsity_of(found.firsts, found.columns) if found else None
+    if sparsity and sparsity.reach <= len(names) / 4 and sparsity.reach * len(names) <= _LARGEST_BAND:
+        return found, sparsity
+    if len(names) > MAX_DENSE_VARIABLES:
+        cause = "they repeat no few patterns" if not found else "too many variables are coupled to each other"
+        raise InputError(f"more than {MAX_DENSE_VARIABLES} variables need sparse formulas, but {cause}")
+    return None
 
+
+def formula_model(
+    trees: list[Tree],
+    names: list[str],
+    space: Space,
+    potential: bool,
+    rates: bool = False,
+    swept: Swept | None = None,
+    **fields: Any,
+) -> Model:
+    """Parameters must have been put into the trees, but for one that is `swept`."""
+    inputs, held = ([swept.name, *names], swept.value) if swept else (names, np.zeros(0))
+    tape = functools.cache(lambda: tape_of(trees, inputs, potential, held=len(held)))
+    patterns, sparsity = _sparse_form(trees, names, potential, swept.name if swept else None) or (None, None)
+
+    def new_routine(_: Space) -> Routine:
+        if patterns:
+            from nh_mpi.formulas.patterns import compile_patterns
+
+            return compile_patterns(patterns, held if swept else np.zeros(1))
+        return dataclasses.replace(compile_tape(tape(), held), new_bounds=lambda: tape_bounds(tape(), held))
+
+    def new_ratios() -> Routine:
+        return compile_tape(tape_of(trees, inputs, potential, ratios=True, held=len(held)), held)
+
+    identity = {"potential" if potential else "equations": trees, "variables": names} | box_identity(space)
     return Model(
-        identity={"potential" if potential else "equations": trees, "variables": names} | box_identity(space),
+        identity=identity | ({"rates": True} if rates else {}),
         space=space,
-        new_routine=lambda _: dataclasses.replace(compile_tape(tape()), new_bounds=lambda: tape_bounds(tape())),
+        new_routine=new_routine,
         potential=potential,
         names=tuple(names),
-        new_ratios=new_ratios,
+        new_ratios=new_ratios
+        if not patterns and len(names) > 1 and len(tape().steps) <= _LONGEST_WITH_RATIOS
+        else None,
+        sparsity=sparsity,
+        swept=swept,
         **fields,
     )
 

@@ -1,5 +1,6 @@
 """Models from Python functions, with finite differences for the derivatives that are not given."""
 
+import contextvars
 import functools
 import math
 from collections.abc import Sequence
@@ -23,11 +24,12 @@ from nh_mpi.models.differences import (
     roundest,
     settled_differences,
 )
-from nh_mpi.spaces.box.ranges import box_identity, box_space
+from nh_mpi.spaces.box.ranges import MAX_DENSE_VARIABLES, box_identity, box_space
 from nh_mpi.spaces.space import Space
 from nh_mpi.text import in_brief, labels, shortened
 from nh_mpi.values import whole
 
+unchecked = contextvars.ContextVar("unchecked", default=False)  # a sweep makes a model for every step, and checks one
 _SAMPLES = 24  # values by which a function is known
 _ROUGH_STEP, _FINE_STEP, _LEAST_STEP = 1e-7, 5e-6, 2e-13  # relative: one-sided, central, and the last with any digits
 
@@ -195,7 +197,8 @@ def function_model(
             raise InputError(f"{role} must be a function, not {shortened(function)}")
     if not hasattr(bounds, "__len__") or not all(hasattr(each, "__len__") for each in bounds):
         raise InputError("bounds must have one (low, high) pair for each variable, as in [(-3, 3)]")
-    n = len(bounds)
+    if (n := len(bounds)) > MAX_DENSE_VARIABLES:
+        raise InputError(f"a Python function may have from 1 to {MAX_DENSE_VARIABLES} variables, not {n:,}")
     space = box_space(
         [f"x{i}" for i in range(n)],
         bounds,
@@ -209,6 +212,8 @@ def function_model(
         identity=identity,
         **labels(name or getattr(main, "__name__", "").strip("<>") or "function", {}),
     )
+    if unchecked.get():
+        return model
     # The function is known by its values, so a result resumes after an edit that changes nothing, and after no other.
     evaluator = Evaluator(model)
     identity["samples"] = [

@@ -3,9 +3,9 @@
 V = Σ (λ/4!) x⁴ - (μ²/2) x² + (J/4) Σ_neighbours (x - x')²
 """
 
+import dataclasses
 import math
 from collections.abc import Sequence
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,11 @@ from nh_mpi.compiled.quads import Quad, load, pack, splat, store, total
 from nh_mpi.compiled.routines import VALUES, Routine
 from nh_mpi.compiled.structs import Struct, offset, struct_at
 from nh_mpi.errors import InputError
+from nh_mpi.formulas.expansion import number_tree
+from nh_mpi.formulas.machine_code import compile_tape, tape_of
 from nh_mpi.formulas.parsing import Tree
 from nh_mpi.models.contract import Model
+from nh_mpi.models.swept import Swept
 from nh_mpi.spaces.box.space import Box
 from nh_mpi.spaces.space import Space, power_of_two
 from nh_mpi.text import labels
@@ -125,15 +128,34 @@ def build(given: dict[str, Any]) -> Model:
     )
 
 
-def potential_tree(parameters: dict[str, Any], names: Sequence[str]) -> Tree:
-    """With each parameter as the decimal that was typed."""
-    coupling, quartic, mu2 = (Fraction(repr(parameters[name])) for name in ("J", "lambda", "mu2"))
+def potential_tree(parameters: dict[str, Any], names: Sequence[str], swept: str | None = None) -> Tree:
+    """With each parameter as the decimal that was typed, but for one that is swept."""
 
-    def term(size: Fraction, base: Tree, power: int) -> Tree:
-        return ["product", ["number", str(size)], ["power", base, ["number", str(power)]]]
+    def term(name: str, share: str, base: Tree, power: int) -> Tree:
+        size = ["name", name] if name == swept else number_tree(parameters[name])
+        return ["product", size, ["number", share], ["power", base, ["number", str(power)]]]
 
     sites, terms = [["name", name] for name in names], list[Tree]()
     for site, near in zip(sites, neighbours(parameters["N"]).tolist(), strict=True):
-        terms += [term(quartic / 24, site, 4), term(-mu2 / 2, site, 2)]
-        terms += [term(coupling / 2, ["sum", site, ["minus", sites[k]]], 2) for k in near[::2]]
+        terms += [term("lambda", "1/24", site, 4), term("mu2", "-1/2", site, 2)]
+        terms += [term("J", "1/2", ["sum", site, ["minus", sites[k]]], 2) for k in near[::2]]
     return ["sum", *terms]
+
+
+def build_swept(given: dict[str, Any], swept: Swept) -> Model:
+    """From its formula, in the wider of the boxes that the two ends need."""
+    if swept.name == "N":
+        raise InputError("N is a whole number, so it cannot be swept")
+    widest = max(
+        (build(given | {swept.name: end}) for end in (swept.low, swept.high)), key=lambda each: each.space.upper[0]
+    )
+    values, names = widest.identity["parameters"] | {swept.name: swept.label}, list(widest.names)
+    tape = tape_of([potential_tree(values, names, swept.name)], [swept.name, *names], True, held=1)
+    shown = {key: value for key, value in values.items() if key in ("N", "J") or value != DEFAULTS[key]}
+    return dataclasses.replace(
+        widest,
+        **labels("phi4", shown),
+        identity={"model": "phi4", "parameters": values},
+        new_routine=lambda _: compile_tape(tape, swept.value),
+        swept=swept,
+    )

@@ -74,8 +74,8 @@ def draw_disconnectivity(reader: ResultReader, _: Any) -> Any:
     collection = import_extra("matplotlib.collections", "plot").LineCollection
     axes.add_collection(collection(lines, colors=colours, linewidths=1.2 if len(shown) < 100 else 0.45))
     for bottom, each in zip([funnel[0] for funnel in funnels] or shown[:1], _COLOURS, strict=False):
-        place = places[np.searchsorted(shown, bottom)], energy[minima[bottom]]
-        axes.plot(*place, "o", color=each, markersize=4)
-        axes.annotate(f"row {minima[bottom]}", place, (6, -3), textcoords="offset points", fontsize=9, color=each)
+        spot = places[np.searchsorted(shown, bottom)], energy[minima[bottom]]
+        axes.plot(*spot, "o", color=each, markersize=4)
+        axes.annotate(f"row {minima[bottom]}", spot, (6, -3), textcoords="offset points", fontsize=9, color=each)
     axes.set_xlim(-0.02 * len(shown), 1.02 * len(shown))
     return figure

@@ -17,13 +17,13 @@ from nh_mpi.output.path import stored_path
 from nh_mpi.progress import Progress
 from nh_mpi.spaces.cell.space import Cell
 from nh_mpi.spaces.cluster.space import Cluster
-from nh_mpi.storage.layout import Columns
+from nh_mpi.storage.layout import BRANCH, Columns
 from nh_mpi.storage.reader import ResultReader
 from nh_mpi.text import csv_word
 from nh_mpi.values import refuse_unknown
 
 FORMATS = ("csv", "npz", "xyz", "pathsample")
-_SCALARS = ("row", "energy", "index", "copies", "residual", "singular", "index_uncertain", "hits")
+_SCALARS = ("row", "energy", "index", "unstable", "copies", "residual", "singular", "index_uncertain", "hits")
 _ROWS_AT_ONCE = 20_000
 
 
@@ -35,6 +35,8 @@ class _Selection:
         self.reader, self.wanted, self.copies, self.progress = reader, wanted, copies, progress
         self.space = reader.subject.space
         self.scalars = [name for name in _SCALARS if name == "row" or name in reader.subject.columns]
+        self.branch = reader.tables().get(BRANCH) if reader.subject.is_sweep else None
+        self.scalars[1:1] = ["branch"] * (self.branch is not None)
         self.count = int(reader.column("copies")[wanted].sum() if copies else wanted.sum())
 
     def blocks(self, names: list[str]) -> Iterator[Columns]:
@@ -46,8 +48,9 @@ class _Selection:
 
     def _in_file_order(self, names: list[str]) -> Iterator[Columns]:
         first, size = 0, max(1, _ROWS_AT_ONCE // (len(self.space.group) if self.copies else 1))
-        for block in self.reader.blocks({"copies", *names} - {"row"}):
+        for block in self.reader.blocks({"copies", *names} - {"row", "branch"}):
             block["row"] = first + np.arange(len(block["copies"]))
+            block |= {} if self.branch is None else {"branch": self.branch[block["row"]]}
             first += len(block["row"])
             kept = np.flatnonzero(self.wanted[block["row"]])
             for start in range(0, len(kept), size):
@@ -101,7 +104,7 @@ def _write_xyz(selection: _Selection, path: Path) -> None:
 
 
 def _write_npz(selection: _Selection, path: Path) -> None:
-    kinds = selection.reader.subject.columns | {"row": "i8"}
+    kinds = selection.reader.subject.columns | {"row": "i8", "branch": "i8"}
     with zipfile.ZipFile(path, "w") as archive:
         for name in ["x", *selection.scalars]:
             shape = (selection.count, selection.space.n) if name == "x" else (selection.count,)

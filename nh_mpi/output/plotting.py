@@ -8,6 +8,7 @@ import numpy as np
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.errors import InputError, import_extra
 from nh_mpi.models.contract import Evaluator, Model
+from nh_mpi.output.branches import draw_branches
 from nh_mpi.output.disconnectivity import draw_disconnectivity
 from nh_mpi.output.figures import ACCENT, INK, THIRD, figure_format, new_figure, save_figure, say_empty
 from nh_mpi.output.gallery import draw_gallery
@@ -181,6 +182,7 @@ KINDS = {
     "path": draw_path,
     "contours": _draw_contours,
     "gallery": draw_gallery,
+    "branches": draw_branches,
 }
 
 
@@ -191,6 +193,9 @@ def plot_file(
     if out is not None:
         figure_format(out)
     with ResultReader(path) as reader:
+        kind = "branches" if reader.subject.is_sweep and kind.lower() == "overview" else kind
+        if kind.lower() != "branches":
+            reader.require_points(f"--kind {kind}")
         progress.show(f"drawing {reader.count:,} points")
         figure = KINDS[kind.lower()](reader, model)
     if out is not None:

@@ -6,7 +6,7 @@ from typing import Any
 from nh_mpi.options import ANY_INDEX
 from nh_mpi.text import counted, table
 
-WIDTH, _SIDE_BY_SIDE = 110, 5
+WIDTH, _SIDE_BY_SIDE, _MOST_VARIABLES, _MOST_INTERVALS = 110, 5, 100, 40
 _STOP_REASONS = {
     "saturated": "saturated: new points have stopped coming (evidence, not proof, that none is left)",
     "proved": "proved: no root in the ranges is missing",
@@ -52,12 +52,14 @@ def _has_copies(summary: dict[str, Any]) -> bool:
 
 def _points(summary: dict[str, Any]) -> list[str]:
     """A line for each point or, if that is too wide, a line for each variable with a few points side by side."""
-    extra = ["energy", "index"] * summary["potential"] + ["copies"] * _has_copies(summary)
-    names = [*summary["variables"], *extra, ""]
+    extra = ["energy", "index"] * summary["potential"] + ["unstable"] * ("by_unstable" in summary)
+    extra += ["copies"] * _has_copies(summary)
+    is_long = len(summary["variables"]) > _MOST_VARIABLES
+    names = [*(["least", "mean", "largest"] if is_long else summary["variables"]), *extra, ""]
+    values = [[min(x), sum(x) / len(x), max(x)] if is_long else x for x in (point["x"] for point in summary["points"])]
     rows = [
-        [f"{value + 0.0:.11g}" for value in (*point["x"], *(point[name] for name in extra))]
-        + ["singular" * point["singular"]]
-        for point in summary["points"]
+        [f"{value + 0.0:.11g}" for value in (*x, *(point[name] for name in extra))] + ["singular" * point["singular"]]
+        for x, point in zip(values, summary["points"], strict=True)
     ]
     lines = table([names, *rows])
     if max(map(len, lines)) <= WIDTH:
@@ -152,6 +154,10 @@ def _facts(summary: dict[str, Any]) -> dict[str, str]:
         place = ", ".join(f"{value:.6g}" for value in each["x"][:6]) + ", ..." * (len(each["x"]) > 6)
         level = "" if each["energy"] is None else f" at energy {each['energy']:.10g}"
         facts["not isolated" + " " * k] = f"a continuum{level}, through ({place}); it is not counted above"
+    if summary.get("by_unstable"):
+        facts["stable"] = (
+            f"{summary['by_unstable'][0]:,} of {summary['distinct']:,} have no eigenvalue with a positive real part"
+        )
     if summary["index_sum"] is not None:
         expected = summary["expected_index_sum"]
         verdict = "as it must be" if summary["index_sum"] == expected else f"but must be {expected}: points are missing"
@@ -193,9 +199,38 @@ def _facts(summary: dict[str, Any]) -> dict[str, str]:
     return facts
 
 
-def describe(summary: dict[str, Any]) -> str:
+def _sweep(summary: dict[str, Any]) -> tuple[str, list[str], dict[str, str]]:
+    counts, facts, name = summary["counts"], {}, summary["parameter"]
+    columns = ["distinct", "total"][: 1 + any(each["total"] > each["distinct"] for each in counts)]
+    rows = [[f"{each['from']:.9g}", f"{each['to']:.9g}", *(f"{each[key]:,}" for key in columns)] for each in counts]
+    listing = table([[f"{name} from", "to", "distinct", "with copies"][: 2 + len(columns)], *rows[:_MOST_INTERVALS]])
+    listing += [f"  and {len(rows) - _MOST_INTERVALS:,} more; --json has all"] * (len(rows) > _MOST_INTERVALS)
+    for key in ("folds", "branch_points", "hopf_points", "loose_ends"):
+        if (values := summary[key]) or key in ("folds", "branch_points"):
+            shown = ", ".join(f"{each:.9g}" for each in values[:_MOST_INTERVALS]) + ", ..." * (
+                len(values) > _MOST_INTERVALS
+            )
+            facts[key.replace("_", " ").replace("hopf", "Hopf")] = shown or "none"
+    if summary["loose_ends"]:
+        facts["loose ends"] += "; there a branch could not be followed, so the counts beside them may be short"
+    if summary["singular_values"]:
+        facts["left out"] = f"singular roots or a continuum, at {summary['singular_values']:,} of the values searched"
+    if summary["index_sum_holds"] is not None:
+        facts["index sum"] = "as it must be" if summary["index_sum_holds"] else "off somewhere: points are missing"
+    searched = f"{counted(summary['values_searched'], 'value')} of {name} searched with {summary['starts']:,} starts"
+    facts["work"] = f"{searched}, in {summary['search_seconds']:,.2f} s (seed {summary['seed']})"
+    facts["stopped"] = _STOP_REASONS.get(summary["stop_reason"], summary["stop_reason"])
+    facts |= {"file": summary["file"]} if "file" in summary else {}
+    return f"{summary['problem']}: {counted(summary['branches'], 'branch', 'branches')}", listing, facts
+
+
+def _run(summary: dict[str, Any]) -> tuple[str, list[str], dict[str, str]]:
     listing = _points(summary) if summary["points"] else _indices(summary) if summary["by_index"] else []
-    listing = _levels(summary) if summary.get("lowest_minima") else listing
+    return headline(summary), _levels(summary) if summary.get("lowest_minima") else listing, _facts(summary)
+
+
+def describe(summary: dict[str, Any]) -> str:
+    title, listing, labelled = _sweep(summary) if "counts" in summary else _run(summary)
     facts = [
         textwrap.fill(
             text,
@@ -205,6 +240,6 @@ def describe(summary: dict[str, Any]) -> str:
             break_long_words=False,
             break_on_hyphens=False,
         )
-        for label, text in _facts(summary).items()
+        for label, text in labelled.items()
     ]
-    return "\n".join([headline(summary), "", *listing, *[""] * bool(listing), *facts])
+    return "\n".join([title, "", *listing, *[""] * bool(listing), *facts])

@@ -101,7 +101,8 @@ def work_on_rows(
 
     def lead(pool: WorkerPool) -> dict[str, Any]:
         options = Options.read(settings)
-        ResultReader(path).close()  # its complaints about the file are the more telling ones
+        with ResultReader(path) as reader:  # its complaints about the file are the more telling ones
+            reader.require_points("this")
         with ResultWriter(path) as writer, Progress(progress) as display:
             with ResultReader(path) as reader:
                 model, store = model_of(reader.subject, given), writer.resume(reader)

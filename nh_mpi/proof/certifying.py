@@ -7,9 +7,11 @@ import numpy as np
 
 from nh_mpi.catalogue.records import SINGULAR
 from nh_mpi.compiled.arrays import Doubles, Ints
+from nh_mpi.errors import InputError
 from nh_mpi.forces.worker import default_fmax
 from nh_mpi.models.checks import is_near_root
 from nh_mpi.models.contract import Evaluator, Model
+from nh_mpi.spaces.box.ranges import MAX_DENSE_VARIABLES
 from nh_mpi.spaces.space import ROUNDING_MARGIN
 from nh_mpi.storage.layout import CERTIFIED, PROOF_REVISION, REVISION, VERDICTS, ProblemRecord
 from nh_mpi.storage.store import Store
@@ -131,6 +133,10 @@ class Certification:
 
     def __init__(self, store: Store, model: Model | None) -> None:
         self.store, count = store, len(store.catalogue)
+        if "variables" in store.subject.identity and store.subject.space.n > MAX_DENSE_VARIABLES:
+            raise InputError(
+                f"certify allows up to {MAX_DENSE_VARIABLES} variables, and this has {store.subject.space.n:,}"
+            )
         space, symmetry, tables = store.subject.space, store.subject.symmetry, store.tables
         self.verdicts, self.distances, self.radii = np.zeros(count, np.int8), *np.full((2, count), np.nan)
         self.bounds = np.full((count, space.n * space.relative), np.nan)

@@ -15,6 +15,7 @@ from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.kernels import prepare
 from nh_mpi.compiled.vectors import EPSILON, equilibrated
 from nh_mpi.errors import InputError
+from nh_mpi.models.stability import count_unstable
 from nh_mpi.proof.certifying import Certification, Verdict
 from nh_mpi.proof.existence import LOCATED, is_regular_box, locate, new_locator
 from nh_mpi.proof.program import enclose_smoothly, new_program
@@ -143,6 +144,9 @@ class Register:
         row["residual"] = np.abs(program.low[program.equations] + program.high[program.equations]).max() / 2
         row |= {"radius": np.max(root.radius / (self._scale + np.abs(x))), "symmetric": copies < len(self._group)}
         row |= {"index": index, "index_uncertain": not is_sure}
+        if "unstable" in self._store.subject.columns:
+            self._is_regular(root, root.radius)
+            row["unstable"] = count_unstable(self._locator.middle.reshape(self._n, -1)[:, : self._n])
         columns = {name: np.array([row[name]]) for name in row.keys() & self._store.subject.columns}
         self._store.catalogue.absorb(self._store.records(columns), trusted=True)
         self.added += 1

@@ -15,10 +15,10 @@ from nh_mpi.formulas.machine_code import tape_of
 from nh_mpi.formulas.tape import Tape
 from nh_mpi.models.phi4 import potential_tree
 from nh_mpi.proof.symmetry import shown_generators
+from nh_mpi.spaces.box.ranges import MAX_DENSE_VARIABLES
 from nh_mpi.spaces.space import Space
 from nh_mpi.storage.layout import ProblemRecord
 
-MAX_PROVED_VARIABLES = 500
 _RANGE_ROUNDING = 16 * EPSILON  # an end may have been typed as a formula
 
 
@@ -37,8 +37,8 @@ def require_provable(identity: dict[str, Any], space: Space, names: Sequence[str
         raise InputError(f"{title} is Python code, which a proof cannot look into: {remedy}")
     if "variables" not in identity and identity.get("model") != "phi4":
         raise InputError(f"{title} is a cluster, whose atoms have no ranges to prove over: certify proves each point")
-    if space.n > MAX_PROVED_VARIABLES:
-        raise InputError(f"a proof allows up to {MAX_PROVED_VARIABLES} variables, and {title} has {space.n:,}")
+    if space.n > MAX_DENSE_VARIABLES:
+        raise InputError(f"a proof allows up to {MAX_DENSE_VARIABLES} variables, and {title} has {space.n:,}")
     for name, low, high in zip(names, space.lower, space.upper, strict=True):
         if high - low == math.inf:
             raise InputError(

@@ -13,7 +13,7 @@ from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.random import RandomStream, reseed
 from nh_mpi.compiled.routines import SLOPES
 from nh_mpi.models.checks import sample_points
-from nh_mpi.models.contract import Evaluator, Model
+from nh_mpi.models.contract import Evaluator, Model, finite_sizes
 from nh_mpi.searching.knees import knee_sizes
 from nh_mpi.spaces.box.sizes import draw_decades
 from nh_mpi.spaces.frames import from_frame, new_frame
@@ -46,7 +46,10 @@ def _trial_roots(model: Model) -> Iterator[tuple[Doubles, bool]]:
     evaluator = Evaluator(model)
     usual = ordinary_sizes(lambda x: evaluator.values(x)[1], *map(np.array, (space.lower, space.upper, space.scale)))
     for start in itertools.count():
-        if newton.iterations * max(1, n * n / 100) >= _MOST_STEPS or routine.calls >= _MOST_CALLS:
+        if (
+            newton.iterations * max(1, n / 10 if model.sparsity else n * n / 100) >= _MOST_STEPS
+            or routine.calls >= _MOST_CALLS
+        ):
             return
         if start < len(plain):
             x[:n] = plain[start]
@@ -84,15 +87,16 @@ def _scales(model: Model) -> Doubles:
     scale, vague, most = np.array(space.scale), _is_vague(space), np.subtract(space.upper, space.lower) / 8
     if not vague.any():
         return scale
-    guess = np.minimum(knee_sizes(model, vague), most)
+    guess = scale if model.sparsity else np.minimum(knee_sizes(model, vague), most)
     guess = np.where(_is_tolerated(guess, scale), scale, guess)
     roots, simple = _root_sizes(_rescaled(model, guess), vague)
     if not simple and model.exact_slopes and np.any(guess != scale):  # differences need a fitting scale
         roots = max((roots, simple), _root_sizes(model, vague), key=lambda each: each[1])[0]
+    spans = space.spans
     for i in np.flatnonzero(vague):
         sizes = np.sort(roots[roots[:, i] > 0, i])
-        if i in space.periodic or not len(sizes):
-            scale[i] = space.spans[i] if i in space.periodic else guess[i]
+        if space.periods[i] or not len(sizes):
+            scale[i] = spans[i] if space.periods[i] else guess[i]
         elif _is_tolerated(sizes, guess[i]).any():
             scale[i] = guess[i]
         elif not _is_tolerated(sizes, scale[i]).any():
@@ -107,8 +111,8 @@ def calibrate(model: Model) -> Model:
         model = _rescaled(model, _scales(model))
         scale, evaluator, rows = np.array(model.space.scale), Evaluator(model), []
         for x in sample_points(model.space, 3):
-            slopes = evaluator.slopes(x, SLOPES)[1] * scale * (scale[:, None] if model.potential else 1.0)
-            rows.append(np.nan_to_num(np.abs(slopes), nan=0.0, posinf=0.0).max(axis=1))
+            sizes = finite_sizes(evaluator.slopes(x, SLOPES)[1] * scale * (scale[:, None] if model.potential else 1.0))
+            rows.append(sizes.max(axis=1).toarray().ravel() if model.sparsity else sizes.max(axis=1))
         typical = np.median(rows, axis=0)
         typical = np.full(len(scale), typical.max()) / scale if model.potential else typical
         weights = np.where((typical > 1e-200) & (typical < 1e200), 1 / typical, scale if model.potential else 1.0)

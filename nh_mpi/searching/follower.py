@@ -1,6 +1,7 @@
 """Work on given points: the two ways down from a transition state, and the roots near a user's starts."""
 
 import numpy as np
+import scipy
 
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.kernels import prepare
@@ -33,6 +34,7 @@ class Follower:
         self._mass, self._noise = (scale / scale.max()) ** 2, np.random.default_rng(0).normal(size=self.n)
         # An explicit method needs a bound on the stiffness, and a user's units give none.
         by_forces = self.n >= LEAST_VARIABLES and not model.space.relative
+        self._sparsity = model.sparsity
         self._relaxer = new_relaxer(self.polisher) if by_forces else None
         prepare(collect, converge, *([soften_mode, slide_by_forces] if by_forces else [slide]) * model.potential)
 
@@ -50,8 +52,13 @@ class Follower:
         system, root = self.polisher.system, np.sqrt(self._mass)
         hold(system, padded_copy(x))
         evaluate(system, padded_copy(x), EXACT_SLOPES)
-        hessian = np.nan_to_num(system.jacobian.reshape(system.m, -1)[: self.n, : self.n]) / np.outer(root, root)
-        direction = np.linalg.eigh(hessian, UPLO="U")[1][:, 0] / root
+        if self._sparsity:
+            hessian = (self._sparsity.matrix(np.nan_to_num(system.jacobian)) / np.array(root) / root[:, None]).tocsc()
+            values, vectors = scipy.sparse.linalg.eigsh(hessian, 1, sigma=0.0, which="SA", v0=self._noise)
+        else:
+            hessian = np.nan_to_num(system.jacobian.reshape(system.m, -1)[: self.n, : self.n]) / np.outer(root, root)
+            values, vectors = np.linalg.eigh(hessian, UPLO="U")
+        direction = vectors[:, values.argmin()] / root
         return direction / np.linalg.norm(direction)
 
     def _judged(self, converged: bool) -> np.ndarray:

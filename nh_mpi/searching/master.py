@@ -27,6 +27,7 @@ LEAST_PARENTS, MOST_PARENTS, STARTS_FOR_A_PARENT = 16, 256, 4
 _YOUNG_SLICE = 0.05  # of the time so far: slices are short at first, while every new point changes what is best to do
 _LEAST_STARTS, _SLICES_IN_STOCK = 8, 4  # so that no worker runs dry when its starts turn out quick
 _QUIET_REPORTS = 6  # for each worker: all must have had the latest points as parents, however many there are
+_SPARSE_SIZE = 100  # a field on a fine grid counts as so many variables: it has no more roots than on a coarse one
 _GIVEN_AT_ONCE = 16
 _STUCK = 0.02  # of the quiet effort that saturation takes
 _DISCOVERY_SPACING = 1.03  # the ratio of successive times on the plot of discoveries
@@ -155,7 +156,7 @@ class SearchMaster:
         history, catalogue = self.history, self.catalogue
         self._reviewed = time.perf_counter()
         self.evidence = weigh(self.catalogue, self.options.indices, self.model.index_sum, self.top)
-        self.quietness = quietness(history, self.evidence, self.model.space.n)
+        self.quietness = quietness(history, self.evidence, _SPARSE_SIZE if self.model.sparsity else self.model.space.n)
         self._saturated = self.quietness >= 1 and self._quiet_reports >= _QUIET_REPORTS * self.workers
         stuck = (self.evidence.sum_is_off or self._shares.has_long_shots) and self.quietness > _STUCK
         stuck |= self.by_forces_alone and self.options.indices[1] == 0  # new minima say little of where the lowest is

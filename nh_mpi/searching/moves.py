@@ -128,8 +128,8 @@ def usable_moves(model: Model, options: Options) -> list[int]:
     if not model.potential or least_index > 0:
         unfit |= {DESCENT_RANDOM, DESCENT_NEAR}
     if space.n == 1:
-        unfit |= {NEWTON_PATTERN, NEWTON_LOGARITHMIC}
-    elif not (model.new_ratios and model.new_ratios()):
+        unfit.add(NEWTON_PATTERN)
+    if not model.new_ratios:
         unfit.add(NEWTON_LOGARITHMIC)
     if not (options.no_symmetry and space.generators):
         unfit.add(NEWTON_IMAGE)

@@ -13,6 +13,7 @@ from nh_mpi.models.contract import Model
 from nh_mpi.searching.collector import MOST_DOUBTS, Collector, collect, collect_scaled, drain, keep
 from nh_mpi.searching.messages import Continuum
 from nh_mpi.searching.relative import collect_relative, place_in_ranges
+from nh_mpi.spaces.box.ranges import MAX_DENSE_VARIABLES
 from nh_mpi.spaces.frames import new_frame
 from nh_mpi.tracing.relative_newton import new_relative_newton
 from nh_mpi.tracing.roots import new_polisher
@@ -50,11 +51,12 @@ class RootFilter(Collector):
             window=math.inf,
             touched=np.zeros(self.room, np.int64),
         )
+        self.left_out = 0  # doubtful points of a problem too large to judge them
         self.classifier: SvdClassifier | PatchClassifier = SvdClassifier(system, model.exact_slopes)
         if self.routine.new_bounds:  # its rounding can be known, so nothing need be assumed of its units
             newton = new_relative_newton(model, self.routine, seen.geometry)
             self.newton, self.system = newton.address, newton.system
-            self.classifier = PatchClassifier(newton, model.exact_slopes)
+            self.classifier = PatchClassifier(newton, model)
 
     def settle_doubts(self) -> list[tuple[int, float, Continuum | None]]:
         """Keeps those that are isolated roots. Returns each one's move, its cost, and the continuum it lies on."""
@@ -64,7 +66,9 @@ class RootFilter(Collector):
             record, began, continuum = self.records[k], time.perf_counter(), None
             verdict = None
             with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):  # where F has overflowed
-                if record["flags"] & SINGULAR:
+                if self.newton and self.space.n > MAX_DENSE_VARIABLES:
+                    self.left_out += 1
+                elif record["flags"] & SINGULAR:
                     verdict = self.classifier.irregular(record["x"])
                 else:
                     verdict = self.classifier.regular(record["x"], record[blur])

@@ -7,12 +7,14 @@ from collections import deque
 
 import numpy as np
 
+from nh_mpi.catalogue.records import SINGULAR
 from nh_mpi.compiled.arrays import Ints
 from nh_mpi.compiled.kernels import entry_point, prepare
 from nh_mpi.compiled.random import RandomStream
 from nh_mpi.compiled.vectors import zeros
 from nh_mpi.models.checks import check_images
 from nh_mpi.models.contract import Evaluator, Model
+from nh_mpi.models.stability import count_unstable
 from nh_mpi.options import Options
 from nh_mpi.searching.by_forces import move_by_forces, new_force_moves
 from nh_mpi.searching.collector import drain, keep, learn_rows
@@ -25,7 +27,7 @@ from nh_mpi.spaces.frames import new_frame
 from nh_mpi.spaces.sampling import add_sampling
 from nh_mpi.tracing.crossings import MOST_GUESSES
 from nh_mpi.tracing.curve import new_curve
-from nh_mpi.tracing.endings import ENDINGS
+from nh_mpi.tracing.endings import ENDINGS, LEFT_OUT
 from nh_mpi.tracing.system import CURVE_GROWTH, new_system
 
 IMAGE_CHECKS = 2000
@@ -59,10 +61,11 @@ class SearchWorker:
         if usable & (DIVES | CLIMBS):
             self._by_forces = new_force_moves(model, self.loop.sampler, root_filter, self.loop.endings, options.joins)
             self.loop.by_forces, self.loop.by_forces_data = entry_point(move_by_forces), self._by_forces.address
-        follows = options.joins or options.from_ or model.start is not None
-        self._follower = Follower(model, not options.no_symmetry, options.indices) if follows else None
-        self._descends = model.potential and options.indices[0] == 0
-        if NEWTON_LOGARITHMIC in usable and model.new_ratios and (ratios := model.new_ratios()):
+        follows = options.joins or options.from_ or model.swept or model.start is not None
+        self.follower = Follower(model, not options.no_symmetry, options.indices) if follows else None
+        self._descends = model.potential and options.indices[0] == 0 and not model.swept
+        if NEWTON_LOGARITHMIC in usable and model.new_ratios:
+            ratios = model.new_ratios()
             frame = new_frame(model.space, 1.0, None, root_filter.seen.geometry)
             self._ratios = ratios, new_system(dataclasses.replace(model, potential=False), ratios, frame, CURVE_GROWTH)
             self.loop.sampler.ratios = self._ratios[1].address
@@ -76,13 +79,21 @@ class SearchWorker:
 
     def halt(self) -> None:
         self.root_filter.routine.halt[0] = 1
-        if self._follower:
-            self._follower.halt()
+        if self.follower:
+            self.follower.halt()
+
+    def forget(self) -> None:
+        """For another search, after a parameter has changed."""
+        self._stock.clear()
+        self._unanswered.clear()
+        self.loop.legs, self.loop.diving = 0, False
+        for root_filter in (self.root_filter, *([self.follower.root_filter] if self.follower else [])):
+            root_filter.seen.clear()
 
     def check(self) -> None:
         self.root_filter.routine.check()
-        if self._follower:
-            self._follower.check()
+        if self.follower:
+            self.follower.check()
         for x in self._unchecked:
             check_images(self._evaluator, self._model, x * self._model.space.scale)
 
@@ -90,7 +101,7 @@ class SearchWorker:
         self._accept(order)
         loop, root_filter = self.loop, self.root_filter
         began, descents, roots = time.perf_counter(), None, [order.saddles[:0]]
-        if follower := self._follower:
+        if follower := self.follower:
             descents = follower.perform(order.saddles) if len(order.saddles) else None
             for x in order.given:
                 roots += [follower.root(x), *[follower.minimum(x) for _ in range(self._descends)]]
@@ -149,6 +160,10 @@ class SearchWorker:
         )
         sent = drain(root_filter, records.ctypes.data, own, hits)
         self._unanswered.append(own[:sent])
+        loop.endings[LEFT_OUT], root_filter.left_out = root_filter.left_out, 0
+        for record in (*records[:sent], *roots) if self._model.has_rates else ():
+            jacobian = self._evaluator.slopes(record["x"] * self._model.space.scale)[1]
+            record["unstable"] = count_unstable(jacobian, bool(record["flags"] & SINGULAR))
         self._unchecked = records["x"][: min(sent, self._checks_left)]
         self._checks_left -= len(self._unchecked)
         report = Report(

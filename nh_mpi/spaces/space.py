@@ -14,7 +14,7 @@ from nh_mpi.errors import InputError
 if TYPE_CHECKING:
     from nh_mpi.spaces.geometry import Geometry
 
-MAX_GROUP_ORDER = 50_000
+MAX_GROUP_ORDER, _MOST_GROUP_ENTRIES = 50_000, 50_000_000
 ROUNDING_MARGIN = 1e-12  # relative, on every bound that tells two points apart
 
 
@@ -52,10 +52,10 @@ class Space(abc.ABC):
     def has_symmetry(self) -> bool:
         return bool(self.generators)
 
-    @property
+    @functools.cached_property
     def periods(self) -> Doubles:
         """Zero for a variable that is not periodic."""
-        return np.array([self.upper[i] - self.lower[i] if i in self.periodic else 0.0 for i in range(self.n)])
+        return np.where(np.isin(np.arange(self.n), self.periodic), np.subtract(self.upper, self.lower), 0.0)
 
     @property
     def spans(self) -> Doubles:
@@ -75,12 +75,12 @@ class Space(abc.ABC):
                 if product.tobytes() not in seen:
                     seen.add(product.tobytes())
                     elements.append(product)
-            if len(elements) > MAX_GROUP_ORDER:
-                raise InputError(f"the symmetries generate more than {MAX_GROUP_ORDER:,} elements; declare fewer")
+            if len(elements) > (most := min(MAX_GROUP_ORDER, _MOST_GROUP_ENTRIES // self.n)):
+                raise InputError(f"the symmetries generate more than {most:,} elements; declare fewer")
         return np.array(elements)
 
     def to_json(self) -> dict[str, Any]:
-        return {"species": (), "bond": 0.0} | dataclasses.asdict(self)
+        return {"species": (), "bond": 0.0} | {each.name: getattr(self, each.name) for each in dataclasses.fields(self)}
 
     def coordinate_names(self, names: tuple[str, ...]) -> list[str]:
         return list(names)

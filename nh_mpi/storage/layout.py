@@ -3,7 +3,7 @@
 import json
 import zlib
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from nh_mpi.spaces.kinds import space_from_json
 from nh_mpi.spaces.space import Space
 from nh_mpi.storage.durable import writing_hdf5
 
-FORMAT, FORMAT_VERSION = "nh_mpi", 2  # only a search from forces needs 2; all else is written as 1
+FORMAT, FORMAT_VERSION = "nh_mpi", 3  # only a sweep needs 3, and a search from forces 2; all else is written as 1
 COLUMNS = {
     "x": "f8",
     "copies": "i8",
@@ -25,6 +25,7 @@ COLUMNS = {
 }
 POTENTIAL_COLUMNS = {"energy": "f8", "index": "i4", "index_uncertain": "?"}
 EDGES, STARTS, VERDICTS = "network/edges", "network/starts", "certificates/verdict"
+BRANCH, TANGENT, BRANCH_ENDS, TASKS = "sweep/branch", "sweep/tangent", "sweep/ends", "sweep/tasks"
 CERTIFIED = 1  # among the verdicts
 # Certificates of an earlier revision are never built on. Release 0.1.0 wrote none, and could pass over a jump or a cut.
 REVISION, PROOF_REVISION = "certificates/revision", 2
@@ -53,12 +54,18 @@ class ProblemRecord:
         return "structure" in self.identity
 
     @property
+    def is_sweep(self) -> bool:
+        """Then the last variable is the parameter, and the rows lie along branches."""
+        return "sweep" in self.identity
+
+    @property
     def is_python(self) -> bool:
-        return "samples" in self.identity
+        return "samples" in self.identity.get("of", self.identity)
 
     @property
     def columns(self) -> dict[str, str]:
-        return COLUMNS | (POTENTIAL_COLUMNS if self.potential else {}) | dict.fromkeys(self.space.vectors, "f8")
+        own = POTENTIAL_COLUMNS if self.potential else {"unstable": "i4"} if "rates" in self.identity else {}
+        return COLUMNS | own | dict.fromkeys(self.space.vectors, "f8")
 
     def shape(self, column: str, count: int) -> tuple[int, ...]:
         return (count, self.space.n) if column in self.space.vectors else (count,)
@@ -72,7 +79,7 @@ class ProblemRecord:
         return columns
 
     def to_json(self) -> dict[str, Any]:
-        return asdict(self) | {"space": self.space.to_json()}
+        return vars(self) | {"space": self.space.to_json()}
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> "ProblemRecord":
@@ -95,7 +102,10 @@ def write_file(
 ) -> None:
     """Writes a main file or a part: `notes` are JSON texts for /run, and `tables` further datasets by path."""
     with writing_hdf5(path) as file:
-        file.attrs["format"], file.attrs["format_version"] = FORMAT, 2 if subject.from_forces else 1
+        file.attrs["format"], file.attrs["format_version"] = (
+            FORMAT,
+            3 if subject.is_sweep else 2 if subject.from_forces else 1,
+        )
         for name, text in notes.items():
             file[f"run/{name}"] = np.bytes_(text.encode())
             file[f"run/{name}"].attrs["crc32"] = zlib.crc32(text.encode())

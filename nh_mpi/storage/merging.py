@@ -40,6 +40,7 @@ def merge_files(
         raise InputError("merge needs at least one result file")
     with ResultWriter(out) as writer:
         with ResultReader(paths[0]) as first:
+            first.require_points("merge")
             store, edges = Store(first.subject), [np.empty((0, 3), np.int64)]
             store.options, store.remarks = first.note("options"), {"stop_reason": "merged"}
         distinct = {}

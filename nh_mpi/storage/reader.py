@@ -18,7 +18,7 @@ from nh_mpi.errors import InputError
 from nh_mpi.storage.layout import FORMAT, FORMAT_VERSION, MOST_PARTS, Columns, ProblemRecord, part_path, parts_folder
 from nh_mpi.storage.steady import Replaced, SteadyFile, Value, retrying, version_of
 
-TABLE_GROUPS = ("certificates", "network", "proof")
+TABLE_GROUPS = ("certificates", "network", "proof", "sweep")
 _BLOCK_BYTES = 1 << 25
 _MOST_ATTEMPTS = 20  # to get through one checkpoint before a run replaces it
 _BAD_ADDRESS = (None, 0, errno.EINVAL, errno.EOVERFLOW)  # what damage causes; any other number is the system's fault
@@ -141,6 +141,10 @@ class ResultReader:
         rows, hits = np.concatenate([np.empty((2, 0), int), *self._survey.changes], axis=1)[:, ::-1]
         rows, latest = np.unique(rows, return_index=True)
         return rows, hits[latest]
+
+    def require_points(self, command: str) -> None:
+        if self.subject.is_sweep:
+            raise InputError(f"{self.name} is a sweep, and {command} needs a run at one value of the parameter")
 
     def note(self, name: str) -> Any:
         with self._reading():

@@ -17,7 +17,7 @@ from nh_mpi.storage.reader import ResultReader
 
 _FLAGS = {"singular": SINGULAR, "index_uncertain": INDEX_UNCERTAIN, "symmetric": SYMMETRIC}
 _NOISES = 10.0  # one measurement of the noise may be well short of the next
-_PLAIN = ("copies", "residual", "hits", "radius", "energy", "index")
+_PLAIN = ("copies", "residual", "hits", "radius", "energy", "index", "unstable")
 
 
 def subject_of(model: Model, symmetry: bool) -> ProblemRecord:
@@ -35,7 +35,9 @@ def subject_of(model: Model, symmetry: bool) -> ProblemRecord:
 
 def same_problem(one: dict[str, Any], other: dict[str, Any]) -> bool:
     """Compares identities. A function is known by its values at fixed points, which may differ in their last digits."""
-    apart = ("samples", "origin", "noise")
+    apart = ("samples", "origin", "noise", "of")
+    if "of" in one and "of" in other and not same_problem(one["of"], other["of"]):  # two sweeps
+        return False
     if {k: v for k, v in one.items() if k not in apart} != {k: v for k, v in other.items() if k not in apart}:
         return False
     given, held = (each.get("origin", {}).get("parameters", {}) for each in (one, other))

@@ -1,6 +1,7 @@
 """The summary that a file carries, so that `show` need not read the points."""
 
 import math
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ def _listing(store: Store) -> list[dict[str, Any]] | None:
     subject, count = store.subject, len(store.catalogue)
     if count > LISTED_POINTS or not _is_listed(subject):
         return None
-    shown = [name for name in ("x", "energy", "index", "copies", "singular") if name in subject.columns]
+    shown = [name for name in ("x", "energy", "index", "unstable", "copies", "singular") if name in subject.columns]
     points: list[dict[str, Any]] = [
         {name: block[name][k].tolist() for name in shown}
         for block in store.blocks(0, count)
@@ -73,8 +74,20 @@ def _landscape(store: Store) -> dict[str, Any]:
     }
 
 
+def _stability(store: Store) -> dict[str, Any]:
+    counts = Counter(each for block in store.blocks(0, len(store.catalogue)) for each in block["unstable"].tolist())
+    return {"by_unstable": [counts[k] for k in range(max(counts, default=-1) + 1)]}
+
+
 def summarise(store: Store) -> dict[str, Any]:
     subject, history, catalogue = store.subject, store.history, store.catalogue
+    if subject.is_sweep:
+        work = {
+            "starts": history.starts,
+            "search_seconds": history.search_seconds,
+            "function_calls": history.calls or None,
+        }
+        return {"problem": subject.title, "seed": store.options["seed"], "rows": len(catalogue)} | work | store.remarks
     low, high = store.options.get("index") or (0, ANY_INDEX)
     evidence = weigh(store.catalogue, (low, high), subject.index_sum, store.remarks.get("energy_limit", math.inf))
     by_index = np.trim_zeros(catalogue.distinct, "b").tolist() if subject.potential else []
@@ -115,5 +128,6 @@ def summarise(store: Store) -> dict[str, Any]:
         }
         | store.remarks
         | _analysis(store)
+        | (_stability(store) if "unstable" in subject.columns else {})
         | (_landscape(store) if subject.from_forces else {})
     )

@@ -12,7 +12,7 @@ from nh_mpi.compiled.routines import SLOPES, VALUES
 from nh_mpi.compiled.vectors import combine, largest, norm
 from nh_mpi.spaces.geometry import outside
 from nh_mpi.tracing.roots import Polisher, converge
-from nh_mpi.tracing.system import evaluate, factorise, hold, solve
+from nh_mpi.tracing.system import diagonal_at, evaluate, factorise, hold, solve
 
 _GAMMA = 1.0 + 1.0 / math.sqrt(2.0)
 _LONGEST_STEP, _ERROR, _RELATIVE_ERROR = 0.1, 2e-4, 0.1
@@ -27,10 +27,10 @@ def _rosenbrock_step(polisher: Polisher, mass: Doubles, span: float) -> float:
     if not evaluate(system, x, SLOPES):
         return math.inf
     for i in range(n):
-        system.jacobian[i * system.stride + i] += shift * mass[i]
+        system.jacobian[diagonal_at(system, i)] += shift * mass[i]
     factorise(system)
     for i in range(n):
-        system.jacobian[i * system.stride + i] -= shift * mass[i]
+        system.jacobian[diagonal_at(system, i)] -= shift * mass[i]
         first[i] = -system.f[i] / _GAMMA
     solve(system, first)
     combine(m, second, x, 1.0, first)

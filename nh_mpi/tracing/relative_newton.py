@@ -18,6 +18,7 @@ from nh_mpi.models.contract import Model
 from nh_mpi.spaces.frames import new_frame
 from nh_mpi.spaces.geometry import Geometry
 from nh_mpi.tracing.general import factor_general, solve_general
+from nh_mpi.tracing.sparse import count_negatives, factor_sparse, solve_sparse, sum_rows
 from nh_mpi.tracing.symmetric import factor_symmetric
 from nh_mpi.tracing.system import ROOT_GROWTH, System, evaluate, index_is_sure, new_system, slope_entry
 
@@ -96,6 +97,13 @@ def _factorise(newton: RelativeNewton, extra: Doubles) -> None:
     """With columns scaled by `size` and rows by their terms plus `extra`, pivoting keeps small variables accurate."""
     system, size = newton.system, newton.size
     n, m = system.n, system.m
+    if system.is_sparse:
+        sum_rows(system.sparse, newton.terms, size)
+        for i in range(n):
+            newton.row[i] = newton.terms[i] + abs(extra[i]) + UNDERFLOW
+        factor_sparse(system.sparse, newton.row, size)
+        newton.steep |= system.sparse.steep
+        return
     for i in range(n):
         entries, terms = offset(system.general.work, i * m), 0.0
         for j in range(n):
@@ -129,7 +137,10 @@ def linearise(newton: RelativeNewton, want: int) -> bool:
 def _solve(newton: RelativeNewton, out: Doubles, f: Doubles) -> None:
     for i in range(newton.system.n):
         out[i] = f[i] / newton.row[i]
-    solve_general(newton.system.general, out)
+    if newton.system.is_sparse:
+        solve_sparse(newton.system.sparse, out)
+    else:
+        solve_general(newton.system.general, out)
     for j in range(newton.system.n):
         out[j] *= newton.size[j]
 
@@ -299,7 +310,9 @@ def is_well_posed(newton: RelativeNewton) -> bool:
         if not newton.slope_error * newton.other[j] <= 1e-2 * error[j]:
             return False
     for i in range(system.n):
-        if not abs(system.general.reciprocal[i]) < 1e99:  # a pivot of zero
+        if (
+            not (1.0 / system.sparse.least_pivot if system.is_sparse else abs(system.general.reciprocal[i])) < 1e99
+        ):  # a pivot of zero
             return False
     _spread(newton, newton.other, noise)
     return True
@@ -335,6 +348,20 @@ def last_digits(newton: RelativeNewton) -> None:
             return
 
 
+@inlined
+def _sure_sparse_index(newton: RelativeNewton, columns: Doubles, rows: Doubles) -> int:
+    """It is sure if it is the same with the eigenvalues moved either way by far more than their rounding."""
+    system, sparse = newton.system, newton.system.sparse
+    for j in range(system.n):
+        rows[j], columns[j] = 1.0 / columns[j], columns[j] / system.frame.unit[j]
+    sum_rows(sparse, newton.step, columns)
+    size = 0.0
+    for j in range(system.n):
+        size = max(size, newton.step[j] / rows[j])
+    index = count_negatives(sparse, rows, columns, 1e3 * EPSILON * size)
+    return index if index == count_negatives(sparse, rows, columns, -1e3 * EPSILON * size) else -1
+
+
 @kernel
 def sure_index(newton: RelativeNewton) -> int:
     """Of the Hessian at a simple root, or -1 if it needs eigenvalues. It spoils the linearisation.
@@ -344,6 +371,8 @@ def sure_index(newton: RelativeNewton) -> int:
     system, level = newton.system, newton.other
     for j in range(system.n):
         level[j] = math.sqrt(newton.error[j] * system.frame.unit[j]) / math.sqrt(newton.noise[j])
+    if system.is_sparse:
+        return _sure_sparse_index(newton, level, newton.work)
     for i in range(system.n):
         for j in range(i, system.n):
             system.jacobian[i * system.stride + j] *= level[i] / system.frame.unit[j] * level[j]

@@ -9,7 +9,8 @@ from nh_mpi.compiled.structs import Struct
 from nh_mpi.compiled.vectors import EPSILON, combine, copy, dot, largest, multiply, norm, normalise, zeros
 from nh_mpi.spaces.geometry import clamp, outside
 from nh_mpi.tracing.curve import Curve, correct, linearise, new_curve
-from nh_mpi.tracing.system import System, evaluate, factorise, hold, slope_entry, solve
+from nh_mpi.tracing.sparse import sum_rows
+from nh_mpi.tracing.system import System, diagonal_at, evaluate, factorise, hold, slope_entry, solve
 
 FAILED, CONVERGED, SLOW = 0, 1, 2
 CONVERGED_STEP = 1e-10
@@ -40,9 +41,12 @@ def _is_rounding(system: System, x: Doubles) -> bool:
     """Whether each equation is as small as the rounding of x lets it be."""
     if largest(system.n, system.f) > 1e-12 * system.size:
         return False
+    if system.is_sparse:
+        sum_rows(system.sparse, system.spare, system.sparse.ones)
+    extent = 1.0 + largest(system.n, x)
     for i in range(system.n):
-        bound = 0.0
-        for j in range(system.n):
+        bound = extent * system.spare[i] if system.is_sparse else 0.0
+        for j in range(0 if system.is_sparse else system.n):
             bound += abs(slope_entry(system, i, j)) * (1.0 + abs(x[j]))
         if abs(system.f[i]) > 2.0 * EPSILON * bound:
             return False
@@ -245,14 +249,14 @@ def descend(polisher: Polisher, reach: float, iterations: int) -> None:
         shift = max(0.3 * shift, 0.3 * norm(m, system.f) / reach)
         for _ in range(30):
             for i in range(system.n):
-                system.jacobian[i * system.stride + i] += shift - added
+                system.jacobian[diagonal_at(system, i)] += shift - added
             added = shift
             factorise(system)
             if system.index == 0:
                 break
             shift = 3.0 * shift + 1e-3 * system.size
         for i in range(system.n):
-            system.jacobian[i * system.stride + i] -= added
+            system.jacobian[diagonal_at(system, i)] -= added
         copy(m, step, system.f)
         solve(system, step)
         size = norm(m, step)

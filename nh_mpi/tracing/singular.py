@@ -11,7 +11,7 @@ import numpy as np
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.routines import EXACT_SLOPES, VALUES
 from nh_mpi.compiled.vectors import EPSILON, equilibrated
-from nh_mpi.models.contract import mirrored
+from nh_mpi.models.contract import Model, mirrored
 from nh_mpi.tracing.relative_newton import (
     UNDERFLOW,
     ZERO_SIZE,
@@ -47,8 +47,9 @@ def is_swallowed(noise: Doubles, ordinary: Doubles) -> bool:
 
 
 class PatchClassifier:
-    def __init__(self, newton: RelativeNewton, exact_slopes: bool) -> None:
-        self.newton, self.system, self.n, self.exact_slopes = newton, newton.system, newton.system.n, exact_slopes
+    def __init__(self, newton: RelativeNewton, model: Model) -> None:
+        self.newton, self.system, self.n, self.exact_slopes = newton, newton.system, newton.system.n, model.exact_slopes
+        self.sparsity = model.sparsity
         self.unit, self.place = self.system.frame.unit, newton.before
         random = np.random.default_rng(0)
         self.directions = random.uniform(0.4, 1.0, (3, self.n)) * random.choice([-1, 1], (3, self.n))
@@ -64,6 +65,8 @@ class PatchClassifier:
 
     def _slopes(self, x: Doubles) -> tuple[Doubles, Doubles]:
         f = self._values(x, EXACT_SLOPES)
+        if self.sparsity:
+            return f, self.sparsity.matrix(np.nan_to_num(self.system.jacobian, posinf=0.0, neginf=0.0)).toarray()
         jacobian = self.system.jacobian.reshape(self.system.m, -1)[: self.n, : self.n]
         jacobian = np.where(np.isfinite(jacobian), jacobian, 0.0)
         return f, mirrored(jacobian / self.unit) * self.unit if self.system.potential else jacobian

@@ -5,6 +5,7 @@ them free. It changes neither the roots nor their indices, and unlike fixing thr
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from nh_mpi.models.contract import Model
 from nh_mpi.spaces.frames import Frame
 from nh_mpi.spaces.geometry import Geometry, zero_modes
 from nh_mpi.tracing.general import GeneralFactor, factor_general, new_general_factor, solve_general
+from nh_mpi.tracing.sparse import Sparse, count_negatives, factor_sparse, scale_entries, solve_sparse, sum_rows
 from nh_mpi.tracing.symmetric import SymmetricFactor, factor_symmetric, new_symmetric_factor, solve_symmetric
 
 # A curve's step is checked afterwards, so its factorisation may be rougher than a root's.
@@ -38,7 +40,9 @@ class System(Struct):
     # The latest evaluation.
     energy: float
     f: Doubles
-    jacobian: Doubles  # (m, stride)
+    jacobian: Doubles  # (m, stride), or a sparse one's entries
+    is_sparse: bool
+    sparse: Sparse
     # The spring on a cluster's rigid motions.
     held: int
     anchor: Doubles
@@ -58,8 +62,18 @@ class System(Struct):
 def new_system(model: Model, routine: Routine, frame: Frame, growth_limit: float) -> System:
     n, m = model.space.n, padded(model.space.n)
     stride = m + 4 * (m % 32 == 0)  # rows a large power of two apart would compete for the same cache sets
-    jacobian = zeros(m * stride)
-    jacobian[np.arange(n, m) * (stride + 1)] = 1.0
+    matrices: dict[str, Any]
+    if model.sparsity:
+        from nh_mpi.tracing.banded import new_sparse
+
+        sparse = new_sparse(model.sparsity)
+        matrices = {"is_sparse": True, "sparse": sparse, "jacobian": sparse.entries}
+    else:
+        matrices = {name: zeros(m * stride) for name in ("jacobian", "spring")} | {"general": new_general_factor(n)}
+        matrices["symmetric"] = new_symmetric_factor(
+            n, None if model.first_rows is None else np.array(model.first_rows)
+        )
+        matrices["jacobian"][np.arange(n, m) * (stride + 1)] = 1.0
     return System(
         n=n,
         m=m,
@@ -72,12 +86,9 @@ def new_system(model: Model, routine: Routine, frame: Frame, growth_limit: float
         frame=frame,
         spare=zeros(n),
         f=zeros(n),
-        jacobian=jacobian,
         anchor=zeros(n),
         modes=zeros(6 * m),
-        spring=zeros(m * stride),
-        symmetric=new_symmetric_factor(n, None if model.first_rows is None else np.array(model.first_rows)),
-        general=new_general_factor(n),
+        **matrices,
         growth_limit=growth_limit * (100 if n > 100 else 1),  # pivoting is dense, and so ever dearer by comparison
     )
 
@@ -106,7 +117,9 @@ def _call_rescaled(system: System, x: Doubles, want: int) -> float:
     energy = call_routine(system.routine, (system.data, system.spare, f, jacobian, system.stride, want))
     for j in range(0, m, 4):
         store(f, j, load(f, j) * load(frame.weight, j))
-    for i in range(system.n if want != VALUES else 0):
+    if want != VALUES and system.is_sparse:
+        scale_entries(system.sparse, frame.weight, frame.scale)
+    for i in range(system.n if want != VALUES and not system.is_sparse else 0):
         for j in range(0, m, 4):
             at = i * system.stride + j
             store(jacobian, at, load(jacobian, at) * load(frame.scale, j) * splat(frame.weight[i]))
@@ -162,6 +175,11 @@ def slope_entry(system: System, i: int, j: int) -> float:
     return system.jacobian[j * system.stride + i if system.potential and j < i else i * system.stride + j]
 
 
+@inlined
+def diagonal_at(system: System, i: int) -> int:
+    return system.sparse.diagonal[min(i, system.sparse.n - 1)] if system.is_sparse else i * system.stride + i
+
+
 @kernel
 def weigh_equations(system: System, x: Doubles) -> None:
     """Gives the equations the weights that bring the Jacobian at x near 1. A Hessian stays symmetric."""
@@ -170,9 +188,15 @@ def weigh_equations(system: System, x: Doubles) -> None:
         frame.weight[i] = frame.scale[i] if system.potential else 1.0
     if not evaluate(system, x, SLOPES):
         return
+    if system.is_sparse:
+        sum_rows(system.sparse, system.spare, system.sparse.ones)
     for i in range(n):
         first = i if system.potential else 0
-        size = largest(n - first, offset(system.jacobian, i * system.stride + first))
+        size = (
+            system.spare[i]
+            if system.is_sparse
+            else largest(n - first, offset(system.jacobian, i * system.stride + first))
+        )
         peak = max(peak, size)
         if not system.potential and 1e-300 < size < math.inf:
             frame.weight[i] = 1.0 / size
@@ -186,8 +210,14 @@ def factorise(system: System) -> None:
     n, m, general = system.n, system.m, system.general
     size = 0.0
     for i in range(n):
-        size = max(size, abs(system.jacobian[i * system.stride + i]))
+        size = max(size, abs(system.jacobian[diagonal_at(system, i)]))
     system.size = 1.0 + size
+    if system.is_sparse:
+        sparse = system.sparse
+        system.index = count_negatives(sparse, sparse.ones, sparse.ones, 0.0) if system.potential else 0
+        factor_sparse(sparse, sparse.ones, sparse.ones)
+        system.sign = sparse.sign
+        return
     if system.potential:
         factor_symmetric(system.symmetric, system.jacobian, system.stride)
         system.index = system.symmetric.negatives
@@ -237,7 +267,9 @@ def index_is_sure(system: System, softness: float, v: Doubles, w: Doubles) -> bo
 @inlined
 def solve(system: System, x: Doubles) -> None:
     """x ← J⁻¹x, with the latest factorisation."""
-    if system.pivoted:
+    if system.is_sparse:
+        solve_sparse(system.sparse, x)
+    elif system.pivoted:
         solve_general(system.general, x)
     else:
         solve_symmetric(system.symmetric, x)

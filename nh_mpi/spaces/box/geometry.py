@@ -17,6 +17,7 @@ _OPEN_WIDTH = 8.0  # scales; stands for the width of a range with an open end
 _STEPS = {"stretch": 1.0, "curve_step": 0.5, "newton_step": 1.0, "free_newton_step": 1e100, "descent_step": 2.0}
 # A user's root may lie beside a pole or the edge of a domain, and be sharp in one variable and blurred in another.
 _RELATIVE = {"relative": True, "least_blur": -1.0}
+_MANY = 200  # variables; beyond this, lengths and the errors of keys would grow with their number
 _LEAST_RELATIVE_STEP = 1e-14
 
 
@@ -36,15 +37,18 @@ def _invariant_map(group: Shorts) -> dict[str, object]:
     """Sums a few random matrix entries and a random vector over the group."""
     n, random = group.shape[1], np.random.default_rng(0)
     orbit = (group >> 1).min(axis=0)
-    bias, pairs, values = np.zeros(n), [], []
-    for first in np.unique(orbit):
-        sites, signs = (group[:, first] >> 1).astype(np.int64), 1.0 - 2.0 * (group[:, first] & 1)
-        bias += random.uniform(0.5, 1.0) * np.bincount(sites, signs, n) / np.sum(sites == first)
-        for other in {(first + 1) % n, (first + 2) % n, random.integers(n)}:
-            codes, place = np.unique(sites * n + (group[:, other] >> 1), return_inverse=True)
-            mean = np.bincount(place, signs * (1.0 - 2.0 * (group[:, other] & 1))) / np.bincount(place)
-            pairs.append(np.stack(np.divmod(codes, n), axis=1))
-            values.append(mean * random.uniform(0.2, 0.6) * len(np.unique(sites)) / len(codes))
+    firsts, orbit_sizes = np.unique(orbit, return_counts=True)
+    sites, signs = (group[:, firsts] >> 1).astype(np.int64), 1.0 - 2.0 * (group[:, firsts] & 1)
+    bias = np.bincount(
+        sites.ravel(), (signs * random.uniform(0.5, 1.0, len(firsts)) * orbit_sizes / len(group)).ravel(), n
+    )
+    pairs, values = [], []
+    for others in ((firsts + 1) % n, (firsts + 2) % n, random.integers(n, size=len(firsts))):
+        codes, place = np.unique((sites * n + (group[:, others] >> 1)).ravel(), return_inverse=True)
+        mean = np.bincount(place, (signs * (1.0 - 2.0 * (group[:, others] & 1))).ravel()) / np.bincount(place)
+        own = np.searchsorted(firsts, orbit[codes // n])
+        pairs.append(np.stack(np.divmod(codes, n), axis=1))
+        values.append(mean * (random.uniform(0.2, 0.6, len(firsts)) * orbit_sizes / np.bincount(own))[own])
     return {
         "couplings": sum(map(len, values)),
         "coupled": np.concatenate(pairs),
@@ -60,7 +64,11 @@ def box_geometry(space: Space, symmetry: bool, with_errors: bool) -> BoxGeometry
     fields = common_fields(space) | _STEPS | _invariant_map(group[:identified]) | (_RELATIVE if with_errors else {})
     geometry = BoxGeometry(**fields | {"order": len(group), "group": group, "identified": identified})
     if space.relative:
-        geometry.least_step = _LEAST_RELATIVE_STEP
+        geometry.least_step, many = _LEAST_RELATIVE_STEP, max(1.0, space.n / _MANY)
+        geometry.key_weights /= many
+        geometry.curve_step, geometry.newton_step = (
+            _STEPS[name] * math.sqrt(many) for name in ("curve_step", "newton_step")
+        )
     GEOMETRY.bind(geometry, sys.modules[__name__])
     return geometry
 

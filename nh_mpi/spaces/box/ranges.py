@@ -1,7 +1,7 @@
 """Users' ranges and declared symmetries, turned into a box."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from nh_mpi.errors import InputError
@@ -9,7 +9,7 @@ from nh_mpi.spaces.box.space import UserBox
 from nh_mpi.spaces.space import Space, power_of_two
 from nh_mpi.text import shortened
 
-MAX_VARIABLES = 500
+MAX_VARIABLES, MAX_DENSE_VARIABLES = 10_000, 500
 _WIDEST = 1e100
 
 
@@ -35,11 +35,15 @@ def _scale(low: float, high: float) -> float:
 
 
 def box_space(
-    names: Sequence[str], ranges: Sequence[Any], periodic: Sequence[int] = (), generators: Sequence[Sequence[int]] = ()
+    names: Sequence[str],
+    ranges: Sequence[Any],
+    periodic: Collection[int] = (),
+    generators: Sequence[Sequence[int]] = (),
 ) -> Space:
     if not 1 <= len(names) <= MAX_VARIABLES:
-        raise InputError(f"a problem needs from 1 to {MAX_VARIABLES} variables, not {len(names):,}")
+        raise InputError(f"a problem needs from 1 to {MAX_VARIABLES:,} variables, not {len(names):,}")
     ends = [_range(name, each) for name, each in zip(names, ranges, strict=True)]
+    periodic = set(periodic)
     for i in periodic:
         if ends[i][1] - ends[i][0] == math.inf:
             raise InputError(f"{names[i]} is periodic, so its range must be finite: it is one period")

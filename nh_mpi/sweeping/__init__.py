@@ -1,0 +1,1 @@
+"""Following every point through the range of a parameter."""

@@ -1,0 +1,74 @@
+"""One invocation of a sweep, from the problem and its file to the summary."""
+
+import contextlib
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from nh_mpi.errors import InputError
+from nh_mpi.models.contract import Model
+from nh_mpi.options import Options, flag_of
+from nh_mpi.parallel import signals
+from nh_mpi.parallel.pool import WorkerPool
+from nh_mpi.progress import Progress
+from nh_mpi.running import Briefing, begin_run, open_result, serve
+from nh_mpi.searching.calibration import calibrate
+from nh_mpi.spaces.box.space import Box
+from nh_mpi.storage.layout import ProblemRecord
+from nh_mpi.storage.store import Store, require_same, same_problem, subject_of
+from nh_mpi.sweeping.master import SweepMaster
+from nh_mpi.sweeping.worker import SweepWorker
+
+_FOREIGN_OPTIONS = ("index", "window", "depth", "to", "from_", "prove", "calculator", "fmax")
+
+
+def _check_options(model: Model, options: Options) -> None:
+    if foreign := [name for name in _FOREIGN_OPTIONS if getattr(options, name)]:
+        raise InputError(f"a sweep follows every point, so it takes no --{flag_of(foreign[0])}")
+    if options.max_calls and not model.is_python:
+        raise InputError(f"--max-calls counts calls of your own code, and {model.title} has none; use --starts")
+
+
+def _subject_of(model: Model, options: Options) -> ProblemRecord:
+    """With the parameter as one more variable, whose rows carry no errors."""
+    space, swept = model.space, model.swept
+    assert swept
+    generators = tuple((*each, 2 * space.n) for each in space.generators)
+    return dataclasses.replace(
+        subject_of(model, not options.no_symmetry),
+        identity={"sweep": [swept.name, swept.low, swept.high], "of": model.identity}
+        | ({"rates": True} if model.has_rates else {}),
+        space=Box(
+            (*space.lower, swept.low), (*space.upper, swept.high), (*space.scale, 1.0), space.periodic, generators
+        ),
+        names=(*model.names, swept.name),
+    )
+
+
+def _adopted(model: Model, subject: ProblemRecord) -> Model:
+    """In the units that its result uses."""
+    if not same_problem(model.identity, subject.identity["of"]):
+        raise InputError(f"the ranks were given different problems: {subject.title} on rank 0")
+    generators = model.space.generators if subject.symmetry else ()
+    space = dataclasses.replace(model.space, scale=subject.space.scale[:-1], generators=generators)
+    return dataclasses.replace(model, space=space, weights=subject.weights)
+
+
+def sweep_worker(model: Model, briefing: Briefing) -> SweepWorker:
+    return SweepWorker(_adopted(model, briefing.subject), briefing.options)
+
+
+def lead_sweep(
+    pool: WorkerPool, model: Model, options: Options, began: float, progress: Progress, finish: Callable[[Store], Any]
+) -> Any:
+    _check_options(model, options)
+    with contextlib.ExitStack() as stack:
+        writer, reader = open_result(stack, options)
+        if reader:
+            require_same(reader, _subject_of(model, options), "choose another --out")
+        with signals.impatient():
+            subject = reader.subject if reader else _subject_of(calibrate(model), options)
+        options, store = begin_run(pool, subject, options, writer, reader)
+        master = SweepMaster(_adopted(model, subject), options, store)
+        master.publish()
+        return serve(pool, master, store, writer, options, began, progress, finish)
