@@ -22,7 +22,7 @@ from nh_mpi.models.swept import Swept
 from nh_mpi.spaces.box.ranges import MAX_DENSE_VARIABLES, box_identity, box_space
 from nh_mpi.spaces.space import Space
 
-_MOST_FOR_ONE_TAPE = 200  # variables; more are taken as patterns, with a sparse Jacobian
+_MOST_FOR_ONE_TAPE = 100  # variables; more are taken as patterns, with a sparse Jacobian
 _LARGEST_BAND = 4_000_000  # variables times the band's reach
 _LONGEST_WITH_RATIOS = 1000  # steps; a second compilation of more would be felt
 

@@ -6,17 +6,18 @@ on the curve itself, and a jump to a neighbouring curve is undone.
 
 import contextlib
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.compiled.arrays import Doubles, Shorts
 from nh_mpi.compiled.kernels import prepare
 from nh_mpi.compiled.routines import EXACT_SLOPES, VALUES
 from nh_mpi.models.contract import Evaluator, Model
 from nh_mpi.models.stability import MOST_FOR_EIGENVALUES, count_negative, count_unstable
 from nh_mpi.spaces.box.geometry import stabiliser_order
 from nh_mpi.spaces.frames import new_frame
+from nh_mpi.spaces.space import act
 from nh_mpi.sweeping.branches import EDGE, LOOSE, RANGE, REGULAR_POINT, SINGULAR_POINT, Branch
 from nh_mpi.sweeping.extended import SPAN, extended_model, set_parameter
 from nh_mpi.tracing.curve import advance, correct, linearise, new_curve
@@ -25,6 +26,7 @@ from nh_mpi.turns import Halted
 
 _PARAMETER_STEP, _LONGEST_STEP = SPAN / 64, 0.25  # the latter for each variable, beside 1 + |x|
 _RESOLUTION = 2e-10  # of a step beside an event
+_STRAIGHT_STEP = 1e-2  # a shorter one is first tried along the tangent, where the symmetry is kept exactly
 _KEPT_STEP = 1e-5  # shorter ones are not stored
 _MOST_STEPS, _FURTHEST = 20_000, 1e8
 _SYMMETRIC, _ON_EDGE = 1e-7, 1e-9
@@ -50,6 +52,15 @@ class _Station(NamedTuple):
     residual: float
 
 
+def displacements(model: Model, elements: Shorts, x: Doubles) -> Doubles:
+    """How far each of these symmetries moves a scaled point."""
+    apart, space = act(elements, x) - x, model.space
+    if space.periodic:
+        periods = space.periods / space.scale
+        apart -= periods * np.round(apart / np.where(periods, periods, 1.0))
+    return apart
+
+
 class BranchTracker:
     def __init__(self, model: Model) -> None:
         space, self._model, self._evaluator = model.space, model, Evaluator(model)
@@ -60,22 +71,33 @@ class BranchTracker:
         self._curve = new_curve(new_system(extended, self._routine, frame, CURVE_GROWTH), faithful=True)
         self._curve.control.may_jump, self._curve.d[space.n], self._curve.far = True, 1.0, _FURTHEST
         self._geometry: Any = space.geometry(True, framed=True)
+        self._own = space.group[:1]  # the symmetries of the branch in hand
         self._lower = np.append(np.where(space.periods, -np.inf, space.lower / self._scale - _ON_EDGE), -1e-12)
         self._upper = np.append(np.where(space.periods, np.inf, space.upper / self._scale + _ON_EDGE), SPAN + 1e-12)
         # A symmetry makes eigenvalues cross in pairs, which the determinant does not show.
         self._by_eigenvalues = model.has_rates or bool(space.generators and space.n <= _MOST_FOR_EIGENVALUES)
         prepare(advance, linearise, correct)
 
-    def _station(self, y: Doubles, ahead: Doubles) -> _Station | None:
-        """Puts a point exactly on the curve, with its tangent on the side of `ahead`."""
-        curve, knot, n = self._curve, self._curve.trial, self._n
+    def _settle(self, y: Doubles) -> float:
+        """Moves y onto the curve, and returns its likely error. Rounding may not break the branch's symmetry."""
+        curve, knot, n, sizes = self._curve, self._curve.trial, self._n, list[float]()
         knot.x[: n + 1], knot.t = y, y[n]
-        for _ in range(6):
+        while len(sizes) < 6 and (not sizes or sizes[-1] > 1e-13 * (1 + np.abs(y).max())):
             if not linearise(curve, knot.x, EXACT_SLOPES):
-                return None
-            if not correct(curve, knot) > 1e-13 * (1 + np.abs(y).max()):
-                break
-        y, tangent = knot.x[: n + 1].copy(), curve.z[: n + 1] * math.copysign(1.0, curve.z[: n + 1] @ ahead)
+                return math.nan
+            correct(curve, knot)
+            knot.x[:n] += displacements(self._model, self._own, knot.x[:n]).mean(axis=0)
+            sizes.append(float(np.linalg.norm(knot.x[: n + 1] - y)))
+            y[:] = knot.x[: n + 1]
+        return sizes[-1] if len(sizes) < 6 else max(sizes[3:])
+
+    def _station(self, y: Doubles, ahead: Doubles) -> _Station | None:
+        """A point exactly on the curve, with its tangent on the side of `ahead`."""
+        curve, n, y = self._curve, self._n, y.copy()
+        if math.isnan(self._settle(y)):
+            return None
+        tangent = np.append(act(self._own, curve.z[:n]).mean(axis=0), curve.z[n])
+        tangent /= math.copysign(np.linalg.norm(tangent), tangent @ ahead)
         sign, level = curve.system.sign, -1
         set_parameter(self._model, y[n])
         wants = EXACT_SLOPES if self._model.potential or self._by_eigenvalues else VALUES
@@ -92,6 +114,11 @@ class BranchTracker:
 
     def _step(self, station: _Station, length: float) -> _Station | None:
         curve, n = self._curve, self._n
+        if length < _STRAIGHT_STEP * (1 + np.abs(station.y[:n]).max()):
+            curve.step, curve.last, aim = 2 * length, length, station.y + length * station.tangent
+            there = self._station(aim, station.tangent)
+            if there and np.linalg.norm(there.y - aim) < 0.1 * length and there.tangent @ station.tangent > 0.9:
+                return there
         curve.here.x[: n + 1], curve.here.tangent[: n + 1] = station.y, station.tangent
         curve.here.t, curve.here.slope = station.y[n], station.tangent[n]
         curve.step, curve.last, curve.steps, curve.t_scale = length, 0.0, 0, SPAN
@@ -146,6 +173,11 @@ class BranchTracker:
 
     def follow(self, seed: Doubles) -> Branch | None:
         """From a simple root, with its parameter last."""
+        group, self._own = self._model.space.group, self._model.space.group[:1]
+        blur = np.clip(1e3 * self._settle(x := seed.copy()), _SYMMETRIC, 1e-3) * (1 + np.abs(seed[:-1]).max())
+        if math.isnan(blur):
+            return None
+        self._own = group[np.abs(displacements(self._model, group, x[:-1])).max(axis=1) <= blur]
         start = self._station(seed, np.eye(1, self._n + 1, self._n)[0])
         if not start or not np.abs(start.y - seed).max() < 1e-3 * (1 + np.abs(seed).max()):
             return None

@@ -20,7 +20,7 @@ from nh_mpi.storage.starts import Starts
 from nh_mpi.storage.store import Store, subject_of
 from nh_mpi.sweeping.branches import Branch
 from nh_mpi.sweeping.extended import SPAN, set_parameter
-from nh_mpi.sweeping.tracker import BranchTracker
+from nh_mpi.sweeping.tracker import BranchTracker, displacements
 from nh_mpi.tracing.curve import linearise
 from nh_mpi.turns import Halted
 
@@ -85,9 +85,7 @@ class SweepWorker:
     def _look_round(self, event: Doubles, random: np.random.Generator) -> Doubles:
         """Newton's method from the event's null space, a little to each side, and in its symmetries' subspaces."""
         x, space, seeds = event[:-1], self._model.space, [self._nothing]
-        periods = space.periods / space.scale
-        apart = act(space.group, x) - x
-        apart -= periods * np.round(apart / np.where(periods, periods, 1.0))
+        apart = displacements(self._model, space.group, x)
         own = space.group[np.abs(apart).max(axis=1) < _NEARLY_FIXED * (1 + np.abs(x).max())]
         for offset, side in itertools.product(_OFFSETS, (-1, 1)):
             if not 0 <= (p := event[-1] + side * offset * SPAN) <= SPAN:
