@@ -22,7 +22,7 @@ from nh_mpi.formulas.machine_code import compile_tape, tape_of
 from nh_mpi.formulas.parsing import Tree, names_in
 from nh_mpi.formulas.tape import Tape
 
-_MOST_PATTERNS = 200
+MOST_PATTERNS, WIDEST_PATTERN = 200, 100  # the latter in variables
 
 
 class Pattern(NamedTuple):
@@ -48,7 +48,7 @@ def _terms(tree: Tree, factors: tuple[Tree, ...] = ()) -> Iterator[Tree]:
         return
     if tree[0] == "product":
         *others, last = sorted(tree[1:], key=lambda branch: len(names_in(branch)))
-        if len(names_in(last)) > _MOST_PATTERNS and sum(len(names_in(each)) for each in others) <= 1:
+        if len(names_in(last)) > WIDEST_PATTERN and sum(len(names_in(each)) for each in others) <= 1:
             yield from _terms(last, (*factors, *others))
             return
     yield ["product", *factors, tree] if factors else tree
@@ -80,13 +80,13 @@ def _entries(pattern: Pattern) -> tuple[Ints, Ints]:
 
 
 def find_patterns(trees: list[Tree], names: list[str], potential: bool, parameter: str | None) -> Patterns | None:
-    """None if there are too many."""
+    """None if there are too many, or one is too wide."""
     n, groups, inputs = len(names), defaultdict[Any, list[tuple[int, list[int], list[str]]]](list), list[float]()
     places, patterns = {name: k for k, name in enumerate([*names, parameter])}, []
     for row, tree in enumerate(_terms(trees[0]) if potential else trees):
         slots, numbers = {parameter or "": 0}, list[str]()
         groups[_shape(tree, slots, numbers)].append((row, [places[name] for name in list(slots)[1:]], numbers))
-    if len(groups) > _MOST_PATTERNS:
+    if len(groups) > MOST_PATTERNS or any(len(copies[0][1]) > WIDEST_PATTERN for copies in groups.values()):
         return None
     for shape, copies in groups.items():
         rows, variables, numbers_by_copy = zip(*copies, strict=True)

@@ -32,15 +32,16 @@ def _sparse_form(
 ) -> tuple[Any, Sparsity] | None:
     if len(names) <= _MOST_FOR_ONE_TAPE:
         return None
-    from nh_mpi.formulas.patterns import find_patterns
+    from nh_mpi.formulas.patterns import MOST_PATTERNS, WIDEST_PATTERN, find_patterns
 
     found = find_patterns(trees, names, potential, parameter)
     sparsity = sparsity_of(found.firsts, found.columns) if found else None
     if sparsity and sparsity.reach <= len(names) / 4 and sparsity.reach * len(names) <= _LARGEST_BAND:
         return found, sparsity
     if len(names) > MAX_DENSE_VARIABLES:
-        cause = "they repeat no few patterns" if not found else "too many variables are coupled to each other"
-        raise InputError(f"more than {MAX_DENSE_VARIABLES} variables need sparse formulas, but {cause}")
+        form = f"at most {MOST_PATTERNS} forms of equation or term, each in up to {WIDEST_PATTERN} variables"
+        cause = ", but too many variables are coupled to each other" if found else f": {form}"
+        raise InputError(f"more than {MAX_DENSE_VARIABLES} variables need sparse formulas{cause}")
     return None
 
 

@@ -9,10 +9,8 @@ import scipy
 from nh_mpi.compiled.vectors import equilibrated
 
 MOST_FOR_EIGENVALUES = 2000  # variables, unless the matrix is sparse and symmetric
-_NEUTRAL, _ZERO = (
-    1e-9,
-    1e-7,
-)  # a real part beside its own eigenvalue, and a singular root's eigenvalue beside the largest
+_NEUTRAL = 1e-11  # a real part beside its own eigenvalue
+_ZERO = 1e-7  # a singular root's eigenvalue beside the largest
 
 
 def count_negative(symmetric: Any) -> int:

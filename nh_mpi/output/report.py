@@ -1,5 +1,6 @@
 """A summary as text."""
 
+import math
 import textwrap
 from typing import Any
 
@@ -202,15 +203,18 @@ def _facts(summary: dict[str, Any]) -> dict[str, str]:
 def _sweep(summary: dict[str, Any]) -> tuple[str, list[str], dict[str, str]]:
     counts, facts, name = summary["counts"], {}, summary["parameter"]
     columns = ["distinct", "total"][: 1 + any(each["total"] > each["distinct"] for each in counts)]
-    rows = [[f"{each['from']:.9g}", f"{each['to']:.9g}", *(f"{each[key]:,}" for key in columns)] for each in counts]
+    decimals = 7 - math.floor(math.log10(counts[-1]["to"] - counts[0]["from"]))
+
+    def shown(value: float) -> str:
+        return f"{round(value, decimals) + 0.0:.12g}"
+
+    rows = [[shown(each["from"]), shown(each["to"]), *(f"{each[key]:,}" for key in columns)] for each in counts]
     listing = table([[f"{name} from", "to", "distinct", "with copies"][: 2 + len(columns)], *rows[:_MOST_INTERVALS]])
     listing += [f"  and {len(rows) - _MOST_INTERVALS:,} more; --json has all"] * (len(rows) > _MOST_INTERVALS)
     for key in ("folds", "branch_points", "hopf_points", "loose_ends"):
         if (values := summary[key]) or key in ("folds", "branch_points"):
-            shown = ", ".join(f"{each:.9g}" for each in values[:_MOST_INTERVALS]) + ", ..." * (
-                len(values) > _MOST_INTERVALS
-            )
-            facts[key.replace("_", " ").replace("hopf", "Hopf")] = shown or "none"
+            listed = ", ".join(map(shown, values[:_MOST_INTERVALS])) + ", ..." * (len(values) > _MOST_INTERVALS)
+            facts[key.replace("_", " ").replace("hopf", "Hopf")] = listed or "none"
     if summary["loose_ends"]:
         facts["loose ends"] += "; there a branch could not be followed, so the counts beside them may be short"
     if summary["singular_values"]:
