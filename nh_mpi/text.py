@@ -39,3 +39,9 @@ def table(rows: list[list[str]]) -> list[str]:
 def csv_word(name: str) -> str:
     """Names come from a file. As plain words they cannot become spreadsheet formulas or break a line."""
     return re.sub(r"[^\w\[\]]", "_", name)
+
+
+def unseen_in_words(likely: float, least: float, most: float | None) -> str:
+    if most is None:
+        return f"at least {least:,.0f} unseen" + f" (perhaps {likely:,.0f})" * (round(likely) > round(least))
+    return f"about {likely:,.0f} unseen" + f" ({least:,.0f} to {most:,.0f})" * bool(most)

@@ -15,10 +15,28 @@ LEAST_QUIET_STEPS, LEAST_QUIET_SECONDS = 600_000, 4.0
 PATIENCE, PATIENCE_WITH_RARE_POINTS = 2.0, 6.0
 WRONG_SUM_FACTOR = 20.0
 NO_SUM_FACTOR = 4.0  # on the least steps, where no index sum would betray a missing point
+_OPEN_ENDED = 0.5  # if a larger share of the points was hit only once, nothing bounds the unseen ones from above
+
+
+class Unseen(NamedTuple):
+    likely: float
+    least: float
+    most: float | None
+
+
+def estimate_unseen(found: int, once: int, twice: int) -> Unseen:
+    """Chao's estimate is a lower bound, since points differ in how easy they are to find.
+
+    The factors on it come from runs whose truth is known, which `tools/check estimates` repeats.
+    """
+    chao, scatter = once * (once - 1) / (2 * (twice + 1)), math.sqrt(4 / (once + 1) + 1 / (twice + 1))
+    likely = chao * (1 + 3 * once / max(found, 1))
+    most = None if once > _OPEN_ENDED * found else float(math.ceil(2 * once + 3 * chao))
+    return Unseen(likely, float(math.floor(chao * math.exp(-2 * scatter))), most and max(most, likely))
 
 
 class Evidence(NamedTuple):
-    unseen: float  # Chao's estimate from the points hit once and twice; a lower bound in expectation
+    unseen: Unseen
     hit_once: int
     fewest_hits: int  # up to RARE
     index_sum: int | None  # None where the sum says nothing
@@ -36,7 +54,8 @@ def weigh(catalogue: Catalogue, indices: tuple[int, int], expected_sum: int | No
     total = (
         int(catalogue.copies[::2].sum() - catalogue.copies[1::2].sum()) if whole and expected_sum is not None else None
     )
-    return Evidence(once * (once - 1) / (2 * (twice + 1)), once, fewest, total, total not in (None, expected_sum))
+    unseen = estimate_unseen(int(by_hits[1:].sum()), once, twice)
+    return Evidence(unseen, once, fewest, total, total not in (None, expected_sum))
 
 
 def quietness(history: History, evidence: Evidence, n: int) -> float:

@@ -193,7 +193,7 @@ class ForceMaster:
             self._aside.append(report)
             self._near_misses.append(Process(task.x.reshape(-1, 3), report.point["x"].reshape(-1, 3)))
         if news := len(self.catalogue) - known:
-            self._processes += [[row, known]] * (row >= 0 and self._landscape.index[known] == 1)
+            self._processes += [[row, known]] * bool(row >= 0 and self._landscape.index[known] == 1)
             self._aside = [each for each in self._aside if not self._admit(each)]
         history.calls += report.calls
         history.steps += report.calls
@@ -220,7 +220,7 @@ class ForceMaster:
                 each[:] = kept * each[0], kept * each[1]
         if news:
             history.effort_at_news = dataclasses.replace(history.effort)
-            history.discoveries.append([history.search_seconds, len(self.catalogue), self._evidence().unseen])
+            history.discoveries.append([history.search_seconds, len(self.catalogue), self._evidence().unseen.likely])
         self._survey()
 
     def _evidence(self) -> Evidence:

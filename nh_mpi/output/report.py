@@ -5,7 +5,7 @@ import textwrap
 from typing import Any
 
 from nh_mpi.options import ANY_INDEX
-from nh_mpi.text import counted, table
+from nh_mpi.text import counted, table, unseen_in_words
 
 WIDTH, _SIDE_BY_SIDE, _MOST_VARIABLES, _MOST_INTERVALS = 110, 5, 100, 40
 _STOP_REASONS = {
@@ -102,7 +102,9 @@ def _levels(summary: dict[str, Any]) -> list[str]:
 
 
 def _evidence(summary: dict[str, Any]) -> str:
-    text = f"about {summary['unseen_estimate']:,.0f} unseen, from {counted(summary['hit_once'], 'point')} hit only once"
+    likely = summary["unseen_estimate"]  # in older files, a lower bound with no range
+    unseen = unseen_in_words(likely, *summary.get("unseen_range", (likely, None if likely else 0)))
+    text = f"{unseen}, from {counted(summary['hit_once'], 'point')} hit only once"
     return f"{text}; no new point in the last {counted(summary['starts_since_new_point'], 'start')}"
 
 

@@ -123,7 +123,7 @@ class LowMaster(SearchMaster):
     def status(self) -> str:
         lowest, attention = self.catalogue.lowest_energy, self._attention
         if not self.options.to:
-            return super().status() + f", lowest {lowest:.9g}" * (lowest < math.inf)
+            return super().status() + f", lowest {lowest:.9g}" * bool(lowest < math.inf)
         barrier = attention.meeting - self._landscape.energy[attention.ends[0]]
         return f"{len(self.catalogue):,} distinct, " + (
             f"barrier {barrier:.6g}" if barrier < math.inf else "not joined yet"

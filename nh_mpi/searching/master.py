@@ -19,6 +19,7 @@ from nh_mpi.searching.messages import Descents, Order, Report
 from nh_mpi.searching.shares import MoveShares
 from nh_mpi.storage.starts import Starts
 from nh_mpi.storage.store import Store
+from nh_mpi.text import unseen_in_words
 from nh_mpi.tracing.endings import ENDINGS, ending_names
 
 SHORTEST_SLICE, USUAL_SLICE = 0.002, 0.05
@@ -169,7 +170,7 @@ class SearchMaster:
         history.endings.update(dict(zip(ending_names(self.model.space)[1:], self._endings[1:].tolist(), strict=True)))
         catalogue.rewards[:] = catalogue.found[:] = self._seconds[:] = self._endings[:] = 0
         if history.search_seconds > _DISCOVERY_SPACING * (history.discoveries[-1][0] if history.discoveries else 0.0):
-            history.discoveries.append([history.search_seconds, len(self.catalogue), self.evidence.unseen])
+            history.discoveries.append([history.search_seconds, len(self.catalogue), self.evidence.unseen.likely])
 
     def publish(self) -> None:
         """Brings the store up to date, for a checkpoint."""
@@ -180,7 +181,7 @@ class SearchMaster:
     def status(self) -> str:
         catalogue, evidence, total = self.catalogue, self.evidence, int(self.catalogue.copies.sum())
         parts = [f"{len(catalogue):,} distinct" + f" ({total:,} with copies)" * (total > len(catalogue))]
-        parts.append(f"about {evidence.unseen:,.0f} unseen")
+        parts.append(unseen_in_words(*evidence.unseen))
         if evidence.index_sum is not None:
             parts.append(f"index sum {evidence.index_sum:,}")
         parts.append(f"{self.history.starts:,} starts")

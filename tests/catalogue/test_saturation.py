@@ -1,9 +1,10 @@
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 from nh_mpi.catalogue.catalogue import RARE
-from nh_mpi.catalogue.saturation import Evidence, quietness
+from nh_mpi.catalogue.saturation import Evidence, estimate_unseen, quietness
 
 
 @pytest.mark.parametrize(
@@ -15,3 +16,14 @@ def test_quiet_steps_that_make_a_search_saturated(index_sum, is_off, steps):
         effort_at_news=SimpleNamespace(steps=1000, starts=10, seconds=0.1),
     )
     assert quietness(history, Evidence(0.0, 0, RARE, index_sum, is_off), 2) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("spread", [0.5, 1.0, 1.5])
+@pytest.mark.parametrize("effort", [0.03, 0.3, 1, 5])
+def test_the_range_holds_what_is_left_of_unequal_points(spread, effort):
+    random = np.random.default_rng(1)
+    hits = random.poisson(effort * random.lognormal(0, spread, 20_000))
+    left, once, twice = np.bincount(hits)[:3].tolist()
+    likely, least, most = estimate_unseen(len(hits) - left, once, twice)
+    assert least <= likely and least <= left <= (most or left)
+    assert (most is None) == (effort == 0.03) or effort == 0.3

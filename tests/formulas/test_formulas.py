@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from support import problem_from
 
 from nh_mpi import InputError
-from nh_mpi.formulas.parsing import constant, parse
+from nh_mpi.formulas.parsing import constant, parse, parse_each
 from nh_mpi.models.contract import Evaluator
 
 
@@ -78,7 +78,7 @@ def test_derivatives_that_would_swell_are_refused():
 @given(st.text("x1.e+-*/^()=, sinπ−²_'", max_size=25))
 def test_any_text_is_parsed_or_refused(text):
     try:
-        assert isinstance(parse(text, "f", ["x"], equation=True), list)
+        assert isinstance(parse_each(text, "f", ["x"], True, arrays={"u"})[1], list)
     except InputError as error:
         assert str(error).startswith("f, column")
 

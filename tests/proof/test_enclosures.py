@@ -1,7 +1,5 @@
 """Whatever the kernels do to a box, a point that python-flint puts on the equation's graph stays in it."""
 
-import os
-
 import numpy as np
 import pytest
 
@@ -41,7 +39,7 @@ def test_no_step_loses_a_true_value(formula):
     tape = differentiate([parse(text, "test", NAMES) for text in (f"{formula} - z", "0", "0")], NAMES, False)
     exact, brancher = tape_enclosure(tape, False), new_brancher(new_program(tape, False), [], np.ones(3))
     program = brancher.program
-    for _ in range(int(os.environ.get("TRIALS", 400))):
+    for _ in range(400):
         x, y = float(draw(random)), float(draw(random))
         try:
             with flint.ctx.workprec(2300):

@@ -80,7 +80,7 @@ def test_file_of_another_problem_is_refused_and_left(stock, words):
 
 def test_newer_format_is_refused(stock):
     with h5py.File(stock("phi4"), "r+") as file:
-        file.attrs["format_version"] = 3
+        file.attrs["format_version"] = 4
     with pytest.raises(InputError, match="newer nh_mpi"):
         nh_mpi.load("phi4.h5")
 

@@ -43,12 +43,12 @@ def _is_transition_state(atoms: Any) -> bool:
     return np.sum(values < -0.02) == 1 and np.sum(np.abs(values) <= 0.02) <= 6
 
 
-def sella_saddles(make: Callable[[], Any], start: np.ndarray, calls: int, push: float, seed: int) -> int:
-    """Searches from the start, displaced at random, until the calls are spent."""
+def sella_saddles(make: Callable[[], Any], start: np.ndarray, calls: int, push: float, seed: int) -> list[int]:
+    """Searches from the start, displaced at random. Returns the calls after which each new one was found."""
     from sella import Sella
 
     random, energies, atoms = np.random.default_rng(seed), list[float](), make()
-    left, calculate = [calls], atoms.calc.calculate
+    left, calculate, spent = [calls], atoms.calc.calculate, list[int]()
 
     def counted(*args: Any, **keywords: Any) -> None:
         left[0] -= 1
@@ -65,19 +65,21 @@ def sella_saddles(make: Callable[[], Any], start: np.ndarray, calls: int, push: 
                 check.set_positions(atoms.positions)
                 if all(abs(energy - each) > 2e-4 for each in energies) and _is_transition_state(check):
                     energies.append(energy)
-    return len(energies)
+                    spent.append(calls - left[0])
+    return spent
 
 
-def beside_sella(seeds: range, calls: int = 2000) -> None:
+def beside_sella(seeds: range, budgets: tuple[int, ...] = (500, 1000, 2000)) -> None:
     from ase.optimize import BFGS
 
-    print(f"| system | Sella in {calls:,} calls, with its best push | nh_mpi | ratio |")
+    print("| system | calls | Sella, with its best push | nh_mpi | ratio |")
     for name, make in _systems().items():
         atoms = make()
         BFGS(atoms, logfile=None).run(fmax=1e-3)
-        start = atoms.get_positions()
-        theirs = max(median(sella_saddles(make, start, calls, push, seed) for seed in seeds) for push in (0.15, 0.35))
-        problem = nh_mpi.Problem.from_atoms(atoms)
-        runs = [nh_mpi.search(problem, index=(0, 1), max_calls=calls, seed=seed, progress=False) for seed in seeds]
-        ours = median(np.sum(run.index == 1) for run in runs)
-        print(f"| {name} | {theirs:g} | {ours:g} | {ours / max(theirs, 1):.1f} |", flush=True)
+        start, problem = atoms.get_positions(), nh_mpi.Problem.from_atoms(atoms)
+        pushes = [[sella_saddles(make, start, budgets[-1], push, seed) for seed in seeds] for push in (0.15, 0.35)]
+        for calls in budgets:
+            theirs = max(median(sum(each <= calls for each in spent) for spent in runs) for runs in pushes)
+            runs = [nh_mpi.search(problem, index=(0, 1), max_calls=calls, seed=seed, progress=False) for seed in seeds]
+            ours = median(np.sum(run.index == 1) for run in runs)
+            print(f"| {name} | {calls} | {theirs:g} | {ours:g} | {ours / max(theirs, 1):.1f} |", flush=True)

@@ -11,13 +11,21 @@ WITH_REFERENCE = {
     name: getattr(module, name.replace("-", "_"))
     for module, names in (
         (landscapes, "lattices small-clusters large-clusters network systems early-stops"),
-        (equations, "hard-inputs interval-suite proofs"),
-        (low, "global-minima funnel-path"),
+        (equations, "hard-inputs interval-suite proofs proved-lattices"),
+        (low, "funnel-path"),
         (structures, "heptamer"),
     )
     for name in names.split()
 }
-WITHOUT_PATH = ("molecules", "kills", "slurm", "lowest")
+WITHOUT_PATH = {
+    "molecules": lambda: structures.molecules(arguments.seeds),
+    "global-minima": lambda: low.global_minima(work, arguments.seeds),
+    "estimates": lambda: low.estimates(work, arguments.seeds),
+    "sweeps": lambda: equations.sweeps(arguments.seeds),
+    "kills": lambda: kills.run(work, arguments.rounds),
+    "slurm": lambda: slurm.run(work),
+    "lowest": lambda: lowest.run(work),
+}
 
 parser = argparse.ArgumentParser(prog="tools/check", description=__doc__)
 parser.add_argument("what", choices=[*WITH_REFERENCE, "pathsample", *WITHOUT_PATH, "verify"])
@@ -35,16 +43,12 @@ with tempfile.TemporaryDirectory() as scratch:
     work.mkdir(parents=True, exist_ok=True)
     if arguments.what in WITH_REFERENCE:
         outcomes = WITH_REFERENCE[arguments.what](arguments.paths[0], work, arguments.seeds, arguments.seconds)
-    elif arguments.what == "molecules":
-        outcomes = structures.molecules(arguments.seeds)
     elif arguments.what == "verify":
         outcomes = ((is_sound(each), str(each)) for each in map(verify, arguments.paths))
     elif arguments.what == "pathsample":
         outcomes = pathsample.run(arguments.paths[0], work)
-    elif arguments.what == "kills":
-        outcomes = kills.run(work, arguments.rounds)
     else:
-        outcomes = (slurm if arguments.what == "slurm" else lowest).run(work)
+        outcomes = WITHOUT_PATH[arguments.what]()
     failures = 0
     for good, text in outcomes:
         print("ok    " if good else "FAILED", text, flush=True)

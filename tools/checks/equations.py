@@ -1,5 +1,6 @@
 """Users' kinds of equations with default settings on two ranks, beside exact and proved answers."""
 
+import itertools
 import json
 import time
 from collections.abc import Iterator
@@ -61,3 +62,30 @@ def interval_suite(reference: Path, work: Path, seeds: int, seconds: float) -> I
             proved = summary_of(1, "certify", out)["certified"]
             good = _is_clean(summary) and summary["distinct"] == proved == int(row["roots"])
             yield good and not summary["not_isolated"], f"{line_of(summary)}; reference {row['roots']}; proved {proved}"
+
+
+def proved_lattices(reference: Path, work: Path, seeds: int, seconds: float) -> Iterator[tuple[bool, str]]:
+    """On one rank and on two."""
+    totals = {(row["N"], row["J"]): int(row["total"]) for row in read_table(reference / "phi4/counts.tsv")}
+    for side, coupling in (("4", "0.9"), ("4", "0.6"), ("4", "0.3"), ("5", "0.9")):
+        times, is_right = {1: [], 2: []}, True
+        for seed, ranks in itertools.product(range(1, 1 + seeds), times):
+            (out := work / "proof.h5").unlink(missing_ok=True)
+            words = "phi4", f"N={side}", f"J={coupling}", "--prove", "--seed", seed, "--wall-time", seconds
+            summary = summary_of(ranks, *words, "--out", out)
+            times[ranks].append(summary["search_seconds"] + summary["proof"]["seconds"])
+            is_right &= summary["proof"]["complete"] and summary["total"] == totals[side, coupling]
+        one, two = map(np.median, times.values())
+        yield is_right, f"{summary['problem']}: {one:.2f} s on one rank, {two:.2f} s on two, {one / two:.2f}×"
+
+
+def sweeps(seeds: int) -> Iterator[tuple[bool, str]]:
+    """Each sweep beside proofs at ten random values."""
+    for (side, *ends), seed in itertools.product(((3, 0.3, 0.9), (4, 0.6, 0.9)), range(1, 1 + seeds)):
+        swept, agreed = nh_mpi.sweep(nh_mpi.phi4, N=side, J=ends, seed=seed, progress=False).summary, 0
+        for coupling in np.random.default_rng(seed).uniform(*ends, 10).tolist():
+            alone = nh_mpi.search(nh_mpi.phi4(side, coupling), prove=True, seed=seed, progress=False).summary
+            there = next(each for each in swept["counts"] if coupling <= each["to"])
+            agreed += alone["proof"]["complete"] and all(there[key] == alone[key] for key in ("distinct", "total"))
+        work = f"{swept['branches']} branches in {swept['search_seconds']:.1f} s"
+        yield agreed == 10 and not swept["loose_ends"], f"{swept['problem']}: {work}; {agreed} of 10 values agree"

@@ -1,5 +1,6 @@
-"""The low part of large clusters: global minima, and the path between LJ38's two funnels."""
+"""The low part of large clusters: global minima, the path between LJ38's funnels, and the count of what is left."""
 
+import itertools
 import math
 import subprocess
 import time
@@ -34,7 +35,7 @@ def seconds_to_lowest(atoms: int, seed: int, out: Path) -> float:
     return summary["lowest_found_after"] if is_found else math.inf
 
 
-def global_minima(_: Path, work: Path, seeds: int, __: float) -> Iterator[tuple[bool, str]]:
+def global_minima(work: Path, seeds: int) -> Iterator[tuple[bool, str]]:
     for atoms, (_energy, ranks, allowed) in GLOBAL_MINIMA.items():
         times = [seconds_to_lowest(atoms, seed, work / "low.h5") for seed in range(1, 1 + seeds)]
         listed = ", ".join(f"{each:.2f}" for each in times)
@@ -51,3 +52,23 @@ def funnel_path(reference: Path, work: Path, seeds: int, seconds: float) -> Iter
             last = summary_of(2, *words, "--out", out, "--wall-time", seconds / 10)
         told = (f"{each.get('barrier', math.inf):.3f} after {each['search_seconds']:.1f} s" for each in (first, last))
         yield first["stop_reason"] == "joined" and last["barrier"] <= 4.5, ", and ".join(told)
+
+
+def estimates(work: Path, seeds: int) -> Iterator[tuple[bool, str]]:
+    """The counts are those of long runs: see docs/results.md."""
+    for words, count in (("phi4 N=4 J=0.3", 631), ("lj N=9", 83_200), ("lj N=13 --index 0..1", 30_935)):
+        runs: dict[float, list] = {0.1: [], 0.5: [], 0.9: []}
+        for seed, share in itertools.product(range(1, 1 + seeds), runs):
+            out = work / f"estimate-{count}-{seed}.h5"
+            summary = summary_of(2, *words.split(), "--stop-at", round(share * count), "--seed", seed, "--out", out)
+            left, likely, (least, most) = (
+                count - summary["distinct"],
+                summary["unseen_estimate"],
+                summary["unseen_range"],
+            )
+            most = math.inf if most is None else most
+            runs[share].append((left, likely, least, most, least <= left <= most or likely / 2 <= left <= 2 * likely))
+        for share, rows in runs.items():
+            *figures, is_good = map(median, zip(*rows, strict=True))
+            text = "{:,.0f} left; estimated {:,.0f}, from {:,.0f} to {:,.0f}".format(*figures)
+            yield is_good == 1, f"{words} at {share}: {text}; {sum(each[-1] for each in rows)} of {seeds} seeds hold"
