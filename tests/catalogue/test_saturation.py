@@ -26,4 +26,4 @@ def test_the_range_holds_what_is_left_of_unequal_points(spread, effort):
     left, once, twice = np.bincount(hits)[:3].tolist()
     likely, least, most = estimate_unseen(len(hits) - left, once, twice)
     assert least <= likely and least <= left <= (most or left)
-    assert (most is None) == (effort == 0.03) or effort == 0.3
+    assert most is None if effort == 0.03 else effort < 5 or most < 20 * left

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from benchmarks import forces, master, peers, profile, steps
+from benchmarks import forces, master, peers, profile, provers, steps
 
 parser = argparse.ArgumentParser(prog="tools/bench", description=__doc__)
 parts = {
@@ -14,6 +14,11 @@ parts = {
     "pele-38": lambda: peers.pele(38, 2 * arguments.seconds, seeds),
     "hopping": lambda: peers.basin_hopping(seeds),
     "phc": lambda: peers.phcpack(arguments.systems, seeds) if arguments.systems else print("left out: give --systems"),
+    "msolve": lambda: (
+        provers.beside_msolve(arguments.systems, arguments.seconds)
+        if arguments.systems
+        else print("left out: give --systems")
+    ),
     "sella": lambda: forces.beside_sella(seeds),
     "ranks": lambda: steps.ranks(seeds),
     "start-up": lambda: steps.start_up(seeds),

@@ -24,13 +24,17 @@ from nh_mpi.tracing.roots import converge
 SYSTEMS = ("katsura8", "katsura10", "stewgou40", "kin1", "virasoro")
 
 
-def peer_python() -> Path:
-    """pele pins old packages, so it gets an environment of its own."""
+def peer_file(pattern: str, *package: str) -> Path:
+    """Peers pin old packages, so they get an environment of their own."""
     folder = ROOT / ".venv-peers"
-    if not list(folder.glob("lib/*/site-packages/pele")):
+    if not list(folder.glob(pattern)):
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        subprocess.run([folder / "bin/pip", "install", "--quiet", "pele"], check=True)
-    return folder / "bin/python"
+        subprocess.run([folder / "bin/pip", "install", "--quiet", *package], check=True)
+    return next(folder.glob(pattern))
+
+
+def peer_python() -> Path:
+    return peer_file("lib/*/site-packages/pele", "pele").parents[3] / "bin/python"
 
 
 def count_distinct(problem: nh_mpi.Problem, points: list, indices: tuple[int, int] = (0, ANY_INDEX)) -> int:
