@@ -9,6 +9,7 @@ parser = argparse.ArgumentParser(prog="tools/bench", description=__doc__)
 parts = {
     "step": lambda: steps.step_cost(seeds),
     "growth": lambda: steps.growth(arguments.seconds, seeds),
+    "arrays": lambda: steps.arrays(seeds),
     "scipy": lambda: peers.scipy_loop(arguments.seconds, seeds),
     "pele": lambda: peers.pele(13, arguments.seconds, seeds),
     "pele-38": lambda: peers.pele(38, 2 * arguments.seconds, seeds),

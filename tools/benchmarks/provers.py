@@ -69,4 +69,4 @@ def beside_msolve(systems: Path, seconds: float) -> None:
         with tempfile.TemporaryDirectory() as folder:
             theirs = _msolve(identity, Path(folder), seconds)
             ours = _ours(path, identity["variables"], reach, Path(folder), seconds)
-        print("| {} | ±{:g} | {3}, {2:.2f} | {5}, {4:.2f} |".format(path.stem, reach, *theirs, *ours), flush=True)
+        print("| {0} | ±{1:g} | {3}, {2:.2f} | {5}, {4:.2f} |".format(path.stem, reach, *theirs, *ours), flush=True)

@@ -11,7 +11,7 @@ from statistics import median
 
 import numba
 import numpy as np
-from launching import command, summary_of
+from launching import ROOT, command, summary_of
 from numba.extending import get_cython_function_address
 
 import nh_mpi
@@ -63,13 +63,13 @@ def _walk(curve: Curve, guesses: Doubles, most: int) -> int:
     return curve.steps
 
 
-def step_seconds(problem: nh_mpi.Problem, seed: int, seconds: float) -> float:
+def step_seconds(problem: nh_mpi.Problem, seed: int, seconds: float, points: int = 10) -> float:
     """The time for each accepted step of the default strategy, along curves through known points.
 
     It includes the derivatives, the corrector, refused steps and the look for crossings, but not their polishing.
     """
     master, worker = pair_up(problem, seed)
-    while len(master.catalogue) < 10:
+    while len(master.catalogue) < points:
         master.receive(0, worker.perform(master.order(0)))
     curve, random, spent, steps = worker.loop.curve, np.random.default_rng(seed), 0.0, 0
     prepare(_walk)
@@ -133,6 +133,23 @@ def _timed(words: list[str], **environment: str) -> float:
             words, cwd=folder, env=os.environ | environment, check=True, capture_output=True, stdin=subprocess.DEVNULL
         )
         return time.perf_counter() - began
+
+
+def arrays(seeds: range) -> None:
+    """The lattice from its file beside the built-in one, and a long chain."""
+    for problem in (nh_mpi.phi4(4, 0.3), nh_mpi.Problem.from_file(ROOT / "jobs/phi4.toml")):
+        runs = [nh_mpi.search(problem, seed=seed, progress=False).summary for seed in seeds]
+        waited = median(run["search_seconds"] for run in runs)
+        print(f"{runs[0]['problem']}: {[run['total'] for run in runs]} points, saturated in {waited:.2f} s", flush=True)
+    chain = ROOT / "jobs/bratu.toml"
+    with tempfile.TemporaryDirectory() as cache:
+        first, later = (_timed(command(1, chain), NH_MPI_CACHE=cache) for _ in range(2))
+    print(f"Bratu, n = 2,000, as a whole process: {first:.1f} s with compiling, and then {later:.1f} s", flush=True)
+    small, large = (
+        median(step_seconds(nh_mpi.Problem.from_file(chain, n=n), seed, 0.5, points=1) for seed in seeds)
+        for n in (2000, 10_000)
+    )
+    print(f"a step: {1e3 * small:.2f} ms, and {1e3 * large:.2f} ms at n = 10,000: {large / small:.1f}×")
 
 
 def _all_ready(cold: str) -> float:
