@@ -108,11 +108,12 @@ def sweep(
     `problem` is a problem file, `nh_mpi.phi4`, or a function that takes the parameters and returns a Problem. The other
     keywords are its parameters, and options as for `search`. Each row of the result ends with the parameter's value.
     """
-    from nh_mpi.sweeping.run import lead_sweep, sweep_worker
+    from nh_mpi.sweeping.run import FOREIGN_OPTIONS, lead_sweep, sweep_worker
 
-    began, settings = time.monotonic(), {name: value for name, value in given.items() if name in _OPTIONS}
+    began, own = time.monotonic(), _OPTIONS.difference(FOREIGN_OPTIONS)
+    settings = {name: value for name, value in given.items() if name in own}
     given = {"lambda" if name == "lambda_" and problem is phi4 else name: value for name, value in given.items()}
-    parameters, swept = find_swept({name: value for name, value in given.items() if name not in _OPTIONS})
+    parameters, swept = find_swept({name: value for name, value in given.items() if name not in own})
     if isinstance(problem, str | os.PathLike) or problem is phi4:
         model, defaults = resolve(
             "phi4" if problem is phi4 else os.fspath(cast(_Path, problem)), parameters, swept=swept

@@ -25,7 +25,8 @@ class Result:
         singular: whether the Jacobian is singular there.
         hits: how many starts led to each row.
         certified: whether `certify` has proved each row, or None if it has not run.
-        edges: (k, 3) rows of a transition state and of its two minima (-1 if unknown), or None before `connect`.
+        edges: (k, 3) rows of a transition state and of its two minima (-1 if unknown), once `connect` or the search
+            has stored them; else None.
         summary: the dictionary that `--json` prints.
     """
 

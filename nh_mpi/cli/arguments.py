@@ -24,6 +24,8 @@ COMMANDS = {
 _PROBLEM_HELP = """PROBLEM is a .toml problem file, a PHCpack file, a structure file, file.py:name, or a built-in model:
   phi4 [N=4 J=0.6 lambda=0.6 mu2=2]    lj [N=7]    muller-brown    griewank-osborne
 Without one, nh_mpi.toml in the current folder is used, or else phi4 N=4 J=0.6."""
+_SWEEP_HELP = """PROBLEM is a .toml problem file, phi4, or file.py:name of a function that returns a Problem.
+One of its parameters gets a range, such as J=0.3..0.9. Here --stop-at counts branches."""
 _RUN_EPILOG = """examples:
   nh-mpi phi4 N=4 J=0.3
   mpiexec -n 8 nh-mpi lj N=13 --index 0..1 --wall-time 10m
@@ -70,7 +72,8 @@ def _parser(command: str) -> _Parser:
         usage=f"nh-mpi {'[run]' if command == 'run' else command} [PROBLEM] [name=value ...] [options]"
         if takes_problem
         else None,
-        description=f"{COMMANDS[command][0].upper()}{COMMANDS[command][1:]}." + f"\n\n{_PROBLEM_HELP}" * takes_problem,
+        description=f"{COMMANDS[command][0].upper()}{COMMANDS[command][1:]}."
+        + f"\n\n{_SWEEP_HELP if command == 'sweep' else _PROBLEM_HELP}" * takes_problem,
         epilog=_RUN_EPILOG if command == "run" else None,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,

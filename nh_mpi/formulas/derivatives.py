@@ -61,6 +61,7 @@ _SLOPES = {
     "min": ("(1 - sign(a - b))/2", "(1 + sign(a - b))/2"),
     "max": ("(1 + sign(a - b))/2", "(1 - sign(a - b))/2"),
 }
+_EXACT: dict[str, Any] = {"abs": abs, "sign": lambda a: (a > 0) - (a < 0), "min": min, "max": max}  # on rationals
 _POLYNOMIAL = ("variable", "add", "negate", "multiply")
 _OVERFLOWING = ("exp", "sinh", "cosh")
 
@@ -191,6 +192,8 @@ class _Recorder:
         if kind == "power":
             exponent = self.rationals.get(parts[1])
             return self.step("pow", *parts) if exponent is None else self.power(parts[0], exponent)
+        if kind in _EXACT and all(part in self.rationals for part in parts):
+            return self.number(Fraction(_EXACT[kind](*(self.rationals[part] for part in parts))))
         if kind in _DEFINITIONS:
             return self.record(_rule(_DEFINITIONS[kind]), {"a": parts[0]})
         refuse_unknown("function", [kind], [*FUNCTIONS, "pi"])  # the tree may come from a result file

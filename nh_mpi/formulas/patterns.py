@@ -5,6 +5,7 @@ and numbers. The Jacobian is written as the entries of a sparse matrix, row by r
 """
 
 import functools
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from fractions import Fraction
@@ -19,7 +20,7 @@ from nh_mpi.compiled.structs import Struct, address_of, offset, struct_at
 from nh_mpi.compiled.vectors import EPSILON, fill, zeros
 from nh_mpi.formulas.intervals import tape_bounds
 from nh_mpi.formulas.machine_code import compile_tape, tape_of
-from nh_mpi.formulas.parsing import Tree, names_in
+from nh_mpi.formulas.parsing import Tree, constant, names_in
 from nh_mpi.formulas.tape import Tape
 
 MOST_PATTERNS, WIDEST_PATTERN = 200, 100  # the latter in variables
@@ -56,6 +57,8 @@ def _terms(tree: Tree, factors: tuple[Tree, ...] = ()) -> Iterator[Tree]:
 
 def _shape(tree: Tree, slots: dict[str, int], numbers: list[str], is_exponent: bool = False) -> Any:
     """With the variables numbered as they come, and with a gap for each number that is no exponent."""
+    if tree[0] == "power" and not names_in(tree) and math.isfinite(value := constant(tree)):  # such as (-1)^i
+        tree = ["number", str(Fraction(value))]
     if tree[0] == "name":
         return slots.setdefault(tree[1], len(slots))
     if tree[0] == "number":

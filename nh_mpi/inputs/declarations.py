@@ -122,7 +122,8 @@ class Declarations:
             refuse_unknown(f"variable in {what}:", [name], self._elements)
             if self._expander.shapes[name] and not indices and isinstance(text, str):  # a whole array: x = "-x"
                 indices = [f"_{k}" for k in range(len(self._expander.shapes[name]))]
-                text = re.sub(r"^([\s+\-−]*\w+)\s*$", rf"\1[{','.join(indices)}]", text)
+                is_array = self._expander.shapes.get(plain_name(text.strip().lstrip(" +-−")))
+                text += f"[{','.join(indices)}]" * bool(is_array)
             rules += [(name, rule) for rule in self._rules(name, indices, text, what)]
         for name, rule in sorted(rules, key=lambda each: sum(isinstance(index, str) for index in each[1].indices)):
             matches = [(values, bound) for values in self._elements[name] if (bound := rule.match(values)) is not None]

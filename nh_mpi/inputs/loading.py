@@ -67,11 +67,17 @@ def swept_problem(function: Callable[..., Any], arguments: dict[str, Any], swept
     return factory_model(make, swept)
 
 
+def _has_two_ends(value: Any) -> bool:
+    return len(value) == 2 if isinstance(value, tuple | list) else "../" not in str(value)
+
+
 def find_swept(parameters: dict[str, Any]) -> tuple[dict[str, Any], Swept]:
     """The one parameter that has a range, "A..B" or a pair, and all parameters with an ordinary value in its place."""
     ranges = {
         name: value for name, value in parameters.items() if isinstance(value, tuple | list) or ".." in str(value)
     }
+    if len(ranges) > 1:  # the others may be lists or paths
+        ranges = {name: value for name, value in ranges.items() if _has_two_ends(value)}
     if len(ranges) != 1:
         raise InputError(f"sweep needs a range for exactly one parameter, such as J=0.3..0.9, but has {len(ranges)}")
     ((name, given),) = ranges.items()

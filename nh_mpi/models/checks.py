@@ -12,6 +12,7 @@ from nh_mpi.models.contract import Evaluator, Model, finite_sizes
 from nh_mpi.spaces.space import Space, act
 from nh_mpi.text import in_brief
 
+_MOST_SINGLE_PERIODS = 20  # more are tried all at once
 _LARGE = 500  # variables; the test of more takes equations to be exchanged, and not mixed
 
 
@@ -50,9 +51,10 @@ def check_symmetries(model: Model, extra_points: int) -> None:
     scale = np.where(space.periods, space.spans, space.scale)  # a step of one period must not swallow the point
     is_large, random = space.n > _LARGE, np.random.default_rng(0)
     maps: dict[str, Any] = {f"symmetry {k}": functools.partial(act, g) for k, g in enumerate(space.generators, 1)}
-    for i in space.periodic[: 1 if is_large else None]:
-        shifted = random.integers(1, 4, space.n) if is_large else np.arange(space.n) == i
-        maps[f"the period of {'a variable' if is_large else model.names[i]}"] = functools.partial(
+    together = is_large or len(space.periodic) > _MOST_SINGLE_PERIODS
+    for i in space.periodic[: 1 if together else None]:
+        shifted = random.integers(1, 4, space.n) if together else np.arange(space.n) == i
+        maps[f"the period of {'a variable' if together else model.names[i]}"] = functools.partial(
             np.add, space.periods * shifted
         )
     count = 8 if is_large else 24 + extra_points + (0 if model.potential else 2 * space.n)

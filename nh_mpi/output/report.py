@@ -218,7 +218,8 @@ def _sweep(summary: dict[str, Any]) -> tuple[str, list[str], dict[str, str]]:
             listed = ", ".join(map(shown, values[:_MOST_INTERVALS])) + ", ..." * (len(values) > _MOST_INTERVALS)
             facts[key.replace("_", " ").replace("hopf", "Hopf")] = listed or "none"
     if summary["loose_ends"]:
-        facts["loose ends"] += "; there a branch could not be followed, so the counts beside them may be short"
+        how = "could not be" if summary["stop_reason"] in ("saturated", "starts") else "has not yet been"
+        facts["loose ends"] += f"; there a branch {how} followed, so the counts beside them may be short"
     if summary["singular_values"]:
         facts["left out"] = f"singular roots or a continuum, at {summary['singular_values']:,} of the values searched"
     if summary["index_sum_holds"] is not None:

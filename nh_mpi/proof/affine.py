@@ -81,9 +81,12 @@ def _bend(operation: int, p: float, low: float, high: float, least: float, most:
         return -most, -least
     if operation == EXP or operation == SINH or operation == COSH:
         return least, most
-    if operation == ABS or operation == SIGN or operation == INVERSE:
-        size = math.inf if near == 0.0 else 2.0 / near / near / near if operation == INVERSE else 0.0
-        return -size if low < 0.0 and operation != ABS else 0.0, size if high > 0.0 or operation != INVERSE else 0.0
+    if operation == ABS or operation == SIGN:  # sign jumps even in a range that only ends at zero
+        size = math.inf if near == 0.0 else 0.0
+        return -size if operation == SIGN else 0.0, size
+    if operation == INVERSE:
+        size = math.inf if near == 0.0 else 2.0 / near / near / near
+        return -size if low < 0.0 else 0.0, size if high > 0.0 else 0.0
     if operation == POWER:
         size = abs(p * (p - 1.0)) * (1.0 if p == 2.0 else (far if p > 2.0 else near) ** (p - 2.0) + TINY)
         return (

@@ -15,7 +15,7 @@ from nh_mpi.formulas.tape import Tape
 
 Monomial = tuple[tuple[int, int], ...]  # nodes with their exponents; () is the number 1
 Form = dict[Monomial, Fraction]
-_EXTREME = 1e280
+_EXTREME, _NEARLY_WHOLE = 1e280, 1e-6
 _ONE = Fraction(1)
 
 
@@ -45,6 +45,15 @@ def cubic_numbers(a: Fraction, b: Fraction, c: Fraction) -> list[float]:
         terms = a * x, b * x**2, c * x**3
         numbers += _around(x, slack * abs(x)) + _around(sum(terms, Fraction(0)), slack * sum(map(abs, terms)))
     return numbers + [math.inf, -math.inf, 0.0, 0.0] * (2 - len(places))
+
+
+def require_plain_exponents(tape: Tape) -> None:
+    """A whole exponent allows a negative base and no other does, so the proof must know which it has."""
+    constants = dict(tape.constants)
+    for base, exponent in (arguments for operation, *arguments in tape.steps[: tape.value_steps] if operation == "pow"):
+        is_computed = exponent in constants and tape.steps[exponent][0] != "number" and constants.get(base, 0.0) <= 0
+        if is_computed and abs(constants[exponent] - (whole := round(constants[exponent]))) < _NEARLY_WHOLE:
+            raise InputError(f"a proof cannot tell whether an exponent is exactly {whole}: write it as a plain number")
 
 
 class Graph:
@@ -77,7 +86,8 @@ class Graph:
             if len(monomial) == 1 and monomial[0][1] <= 3:
                 powers[monomial[0][0]][monomial[0][1]] = size
             elif monomial:
-                terms[self._monomial_node(monomial)] = size
+                node = self._monomial_node(monomial)
+                terms[node] = terms.get(node, 0) + size
         for base, sizes in powers.items():
             lead, numbers = sizes[max(sizes)], tuple(sizes.get(k, 0) / sizes[max(sizes)] for k in (1, 2, 3))
             node = (

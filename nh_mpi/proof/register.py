@@ -163,7 +163,8 @@ class Register:
         return True
 
     def _require_images(self, root: Root) -> None:
-        """Of a symmetry that is not shown to hold: each image that the row stands for must be near a root."""
+        """Of a symmetry that is not shown to hold: each of the row's images must be near a root of its own."""
+        places, radii = np.zeros((2, 0, self._n))
         for x in np.unique(act(self._group, root.x), axis=0):
             other = self._locate(x)
             if not (
@@ -172,6 +173,10 @@ class Register:
                 raise InputError(
                     f"a declared symmetry does not hold: {in_brief(root.x)} is a root, but its image is not"
                 )
+            if not np.all(np.abs(self._apart(places, other.x)) <= 1.01 * (radii + other.radius), axis=1).any():
+                places, radii = np.vstack([places, other.x]), np.vstack([radii, other.radius])
+        if len(places) < self._copies(root):
+            raise InputError(f"a declared symmetry only nearly holds: two images of {in_brief(root.x)} are one root")
 
     def _certificate(self, record: Any) -> tuple[list[float], int]:
         """What `Certification` takes, and the row's proved copies."""

@@ -14,6 +14,7 @@ from nh_mpi.errors import InputError
 from nh_mpi.formulas.machine_code import tape_of
 from nh_mpi.formulas.tape import Tape
 from nh_mpi.models.phi4 import potential_tree
+from nh_mpi.proof.lowering import require_plain_exponents
 from nh_mpi.proof.symmetry import shown_generators
 from nh_mpi.spaces.box.ranges import MAX_DENSE_VARIABLES
 from nh_mpi.spaces.space import Space
@@ -56,8 +57,9 @@ def statement_of(subject: ProblemRecord) -> Statement:
     group = dataclasses.replace(space, generators=shown_generators(trees, names, potential, space)).group
     ends = np.array([space.lower, space.upper])
     box = ends + [[-_RANGE_ROUNDING], [_RANGE_ROUNDING]] * np.abs(ends)
+    require_plain_exponents(tape := tape_of(trees, names, potential))
     return Statement(
-        tape_of(trees, names, potential),
+        tape,
         potential,
         box.ravel(),
         group,

@@ -59,7 +59,6 @@ def _landscape(store: Store) -> dict[str, Any]:
     )
     minima, saddles = (order[index[order] == k][:LISTED_LEVELS].tolist() for k in (0, 1))
     return {
-        "failed_calls": store.history.forces.get("failed_calls", 0),
         "noise": store.subject.identity["noise"]["force"],
         "lowest_minima": [{"row": row, "energy": energy[row]} for row in minima],
         "lowest_transition_states": [
@@ -119,6 +118,7 @@ def summarise(store: Store) -> dict[str, Any]:
             "steps": history.steps,
             "crossings": history.crossings,
             "function_calls": history.calls or None,
+            "failed_calls": history.forces.get("failed_calls", 0),
             "starts_since_new_point": history.effort.starts - history.effort_at_news.starts,
             "search_seconds": history.search_seconds,
             "curve_endings": dict((+history.endings).most_common()),

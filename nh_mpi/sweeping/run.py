@@ -19,11 +19,11 @@ from nh_mpi.storage.store import Store, require_same, same_problem, subject_of
 from nh_mpi.sweeping.master import SweepMaster
 from nh_mpi.sweeping.worker import SweepWorker
 
-_FOREIGN_OPTIONS = ("index", "window", "depth", "to", "from_", "prove", "calculator", "fmax")
+FOREIGN_OPTIONS = ("index", "window", "depth", "to", "from_", "prove", "calculator", "fmax")
 
 
 def _check_options(model: Model, options: Options) -> None:
-    if foreign := [name for name in _FOREIGN_OPTIONS if getattr(options, name)]:
+    if foreign := [name for name in FOREIGN_OPTIONS if getattr(options, name)]:
         raise InputError(f"a sweep follows every point, so it takes no --{flag_of(foreign[0])}")
     if options.max_calls and not model.is_python:
         raise InputError(f"--max-calls counts calls of your own code, and {model.title} has none; use --starts")

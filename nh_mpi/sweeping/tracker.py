@@ -114,6 +114,8 @@ class BranchTracker:
 
     def _step(self, station: _Station, length: float) -> _Station | None:
         curve, n = self._curve, self._n
+        if self.routine.halt[0]:
+            raise Halted
         if length < _STRAIGHT_STEP * (1 + np.abs(station.y[:n]).max()):
             curve.step, curve.last, aim = 2 * length, length, station.y + length * station.tangent
             there = self._station(aim, station.tangent)

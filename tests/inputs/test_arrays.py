@@ -92,3 +92,13 @@ def test_both_roots_of_a_long_chain():
 def test_mistakes_are_named_with_their_place(text, message):
     with pytest.raises(InputError, match=message):
         problem_from(text)
+
+
+def test_alternating_signs_keep_a_long_chain_sparse():
+    text = 'equations = ["for i in 1..n: u[i] - (-1)^i*0.99^i"]' + CHAIN.replace("n = 4", "n = 600")
+    np.testing.assert_allclose(solve_to(1, text).x[0], (-0.99) ** np.arange(1, 601))
+
+
+def test_one_rate_for_a_whole_array_may_be_a_number():
+    problem = problem_from('rates = { u = "n", "u[1]" = "u[2]" }' + CHAIN)
+    np.testing.assert_allclose(Evaluator(problem._model).values(np.arange(4.0))[1], [1, 4, 4, 4])

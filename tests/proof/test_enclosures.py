@@ -30,7 +30,9 @@ def draw(random):
 
 def around(x, random):
     reaches = [random.choice([0, abs(x) * 10 ** random.uniform(-16, 1), abs(draw(random))]) for _ in range(2)]
-    return max(x - reaches[0], min(x, -1e301)), min(x + reaches[1], max(x, 1e301))
+    low, high = max(x - reaches[0], min(x, -1e301)), min(x + reaches[1], max(x, 1e301))
+    edge = random.choice([0.0, 0.0, 1.0, -1.0, *[np.nan] * 12])  # a range may end exactly on a jump, a pole or a kink
+    return edge if edge <= x else low, edge if edge > x else high
 
 
 @pytest.mark.parametrize("formula", FORMULAS)

@@ -20,9 +20,9 @@ def line(equation, low=-3, high=3):
 
 
 def proved_from_nothing(text):
-    """One start of Newton's method leaves nearly everything to the proof."""
     Path("bare.h5").unlink(missing_ok=True)
     solve(text, strategy="newton", starts=1, out="bare.h5")
+    remove_rows("bare.h5", slice(0))
     return nh_mpi.prove("bare.h5", wall_time=60, progress=False)["proof"], nh_mpi.load("bare.h5")
 
 
@@ -74,6 +74,7 @@ def test_file_without_symmetry_gets_every_copy():
         (line("x*(x - 3)", 0, 3), [0, 3]),
         (line("tan(x) - 1", -3, 3), [-0.75 * np.pi, 0.25 * np.pi]),
         (line("1/x - 2"), [0.5]),
+        (line("x^max(2, 1) - 5 - (-1)^abs(1 - 2)"), [-2, 2]),
         (line("x + 2 + 0*log(x)"), []),
         (line("x^2 + 1e-30"), []),
         (line("(x - 1e-13)*(x - 3e-13)*(x - 0.5)", 0, 1), [1e-13, 3e-13, 0.5]),
@@ -105,6 +106,11 @@ def test_what_cannot_be_decided_is_named_and_never_complete(text, reason):
     assert "NOT complete" in str(result) and (reason == "continuum" or np.any(np.abs(result.x[:, 0] + 2) < 1e-12))
 
 
+def test_jump_at_the_very_end_of_a_range_hides_no_root():
+    text = 'equations = ["sign(x) + y - x - 0.5", "y - 0.9*x + 0.45"]\n[variables]\nx = [0, 2]\ny = [-3, 3]'
+    np.testing.assert_allclose(proved_from_nothing(text)[1].x, [[0.5, 0]], atol=1e-14)
+
+
 def test_search_goes_on_where_the_proof_cannot_decide():
     result = nh_mpi.search(problem_from(line("(x - 1)^2*(x + 2)")), prove=True, seed=1, progress=False)
     assert (result.summary["stop_reason"], sorted(result.singular)) == ("undecided", [False, True])
@@ -116,6 +122,18 @@ def test_false_symmetry_that_samples_miss_gives_no_proof(spike):
     with pytest.raises(nh_mpi.InputError, match="symmetry does not hold"):
         proved_from_nothing(text)
     assert not nh_mpi.load("bare.h5").summary["proof"]["complete"]
+
+
+def test_symmetry_that_nearly_holds_counts_no_root_twice():
+    text = 'equations = ["x + 2*y - 3", "2*x + y - 3.00000000001"]\n[variables]\nx = [-3, 3]\ny = [-3, 3]\n'
+    with pytest.raises(nh_mpi.InputError, match="only nearly holds"):
+        proved_from_nothing(text + '[symmetry]\nmaps = [{ x = "y", y = "x" }]')
+
+
+@pytest.mark.parametrize("exponent", ["sqrt(4)", "(2 + pi - pi)", "log10(100)"])
+def test_exponent_that_may_be_whole_is_refused(exponent):
+    with pytest.raises(nh_mpi.InputError, match="exponent is exactly 2"):
+        proved_from_nothing(line(f"x^{exponent} - 4"))
 
 
 @pytest.mark.parametrize(
@@ -177,3 +195,19 @@ def test_what_has_no_proof_is_refused(words, message):
     Path("own.py").write_text("import nh_mpi\nproblem = nh_mpi.Problem.from_function(lambda x: x, bounds=[(-1, 1)])")
     status, _, err = call(*words)
     assert status == 2 and message in err and not list(Path().glob("*.h5"))
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 10**6))
+def test_planted_root_among_jumps_and_edges_is_never_lost(seed):
+    random = np.random.default_rng(seed)
+    root, forms = random.uniform(0.1, 0.9, 2).round(3), ["{}", "{}^3", "1/({} + 1)", "min({}, 0.5)", "{}^(1/3)"]
+    forms += [f"{name}({{}})" for name in ("sign", "abs", "sqrt", "log", "exp", "tan", "asin", "acos", "atanh", "erf")]
+    sides = [
+        " + ".join(f"{random.normal():.2f}*" + random.choice(forms).format(name) for name in ("{0}", "{1}", "{1}"))
+        for _ in range(2)
+    ]
+    equations = [f"{side.format('x', 'y')} = {side.format(*root)}" for side in sides]
+    ranges = "".join(f"{name} = [{random.choice([-1, 0])}, {random.choice([1, 2])}]\n" for name in "xy")
+    proof, result = proved_from_nothing(f"equations = {json.dumps(equations)}\n[variables]\n{ranges}")
+    assert not proof["complete"] or np.any(np.abs(result.x - root).max(axis=1) < 1e-9), equations

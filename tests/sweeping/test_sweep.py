@@ -137,3 +137,11 @@ def test_a_file_is_of_one_sweep():
         swept(ISOLA, p=(0, 2), out="a.h5")
     with pytest.raises(InputError, match="choose another --out"):
         solve(ISOLA, out="a.h5")
+
+
+def test_parameters_may_be_lists_and_have_the_names_of_other_commands_options():
+    def wells(depth, weights):
+        return nh_mpi.Problem.from_function(lambda x: x**2 - depth * sum(weights), bounds=[(-3, 3)])
+
+    summary = nh_mpi.sweep(wells, depth=(-1, 1), weights=[1, 1, 1], starts=300, seed=1, progress=False).summary
+    np.testing.assert_allclose(summary["folds"], [0], atol=1e-8)
