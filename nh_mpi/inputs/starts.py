@@ -15,6 +15,8 @@ from nh_mpi.models.contract import Model
 from nh_mpi.text import counted, csv_word
 from nh_mpi.values import real
 
+_REMARK = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?]|#+\s*[,;\t])|(?i:sep=))")  # a spreadsheet's #DIV/0! is none
+
 
 def _number(path: Path, line: int, text: str, decimal_comma: bool) -> float:
     return real(f"{path}, line {line}: each value", text.replace(",", ".") if decimal_comma else text)
@@ -26,7 +28,7 @@ def _from_table(path: Path, names: list[str]) -> Doubles:
     if not whole:
         raise InputError(f"{path} is larger than the {MAX_BYTES:,} bytes that a table of starts may have")
     lines = [(k, line) for k, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;\xa0")]
-    lines = [(k, line) for k, line in lines if not line.lstrip().lower().startswith(("#", "sep="))]
+    lines = [(k, line) for k, line in lines if not _REMARK.match(line)]
     delimiter = next((each for each in "\t;," if lines and each in lines[0][1]), ";" if len(names) == 1 else " ")
     try:
         rows = [
