@@ -95,12 +95,12 @@ def molecules(seeds: int) -> Iterator[tuple[bool, str]]:
 
 
 def heptamer(reference: Path, work: Path, seeds: int, seconds: float) -> Iterator[tuple[bool, str]]:
-    """Each saddle leads to a minimum of its own, so the search is stopped at that many rows."""
+    """Each search goes on until it stops by itself."""
     atoms, wanted = (
         ase.io.read(reference / "pt-heptamer/minimum.extxyz"),
         read_table(reference / "pt-heptamer/barriers.tsv"),
     )
-    atoms.calc, limits = Morse(), {"stop_at": 1 + 2 * len(wanted), "max_calls": 100_000, "wall_time": seconds}
+    atoms.calc, limits = Morse(), {"max_calls": 100_000, "wall_time": seconds}
     for seed in range(1, 1 + seeds):
         result = nh_mpi.search(atoms, depth=1, window=1.5, seed=seed, progress=False, **limits)
         rows = sorted(np.flatnonzero(result.index == 1), key=result.energy.__getitem__)
