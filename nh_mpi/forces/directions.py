@@ -28,9 +28,9 @@ def _push(walker: Walker, random: np.random.Generator, forces: Doubles, ceiling:
     follow_curve(walker, d, ceiling)
 
 
-def _exposed_atom(walker: Walker, bonds: Pairs, random: np.random.Generator) -> int:
+def _exposed_atom(walker: Walker, random: np.random.Generator) -> int:
     free = walker.surface.free
-    neighbours = np.bincount(np.append(bonds.i, bonds.j), minlength=len(walker.surface.structure.radii))[free]
+    neighbours = walker.surface.crowding(walker.x)[free]
     weights = np.exp(-_EXPOSURE * np.maximum(neighbours - np.maximum(neighbours.min(), 4), 0))
     return int(random.choice(free, p=weights / weights.sum()))
 
@@ -74,7 +74,7 @@ def bond(walker: Walker, random: np.random.Generator, ceiling: float) -> None:
     """Breaks a bond of one atom, forms another, or both."""
     near = walker.surface.pairs(walker.x, _FORMING)
     bonded = near.stretch < BONDED
-    chosen = _exposed_atom(walker, walker.surface.pairs(walker.x, BONDED), random)
+    chosen = _exposed_atom(walker, random)
     own, forces = (near.i == chosen) | (near.j == chosen), np.zeros((len(walker.surface.structure.radii), 3))
     if not own.any():  # a loosely held atom
         forces[chosen] = random.normal(size=3)
@@ -91,7 +91,7 @@ def bond(walker: Walker, random: np.random.Generator, ceiling: float) -> None:
 def atom(walker: Walker, random: np.random.Generator, ceiling: float) -> None:
     """Pushes one exposed atom, mostly along the surface that it sits on."""
     bonds, forces = walker.surface.pairs(walker.x, BONDED), np.zeros((len(walker.surface.structure.radii), 3))
-    chosen = _exposed_atom(walker, bonds, random)
+    chosen = _exposed_atom(walker, random)
     forces[chosen] = along_surface(bonds, np.arange(len(forces)) == chosen, random)
     _push(walker, random, forces, ceiling)
 
@@ -106,8 +106,8 @@ def group(walker: Walker, random: np.random.Generator, ceiling: float) -> None:
     """Slides or twists a few exposed atoms that touch each other."""
     surface = walker.surface
     bonds, places = surface.pairs(walker.x, BONDED), surface.whole(walker.x).reshape(-1, 3)
-    neighbours = np.bincount(np.append(bonds.i, bonds.j), minlength=len(places))
-    members = np.arange(len(places)) == (first := _exposed_atom(walker, bonds, random))
+    neighbours = surface.crowding(walker.x)
+    members = np.arange(len(places)) == (first := _exposed_atom(walker, random))
     for _ in range(random.integers(1, max(2, min(_LARGEST_GROUP, len(surface.free) - 1)))):
         touching = np.append(bonds.j[members[bonds.i]], bonds.i[members[bonds.j]])
         touching = touching[~members[touching] & surface.structure.is_free[touching]]

@@ -59,8 +59,7 @@ def _turns(source: Doubles, target: Doubles, random: np.random.Generator) -> Dou
 
 
 def _crowding(surface: Surface, places: Doubles) -> Ints:
-    bonds = surface.pairs(places.ravel()[surface.moving], BONDED)
-    return np.bincount(np.append(bonds.i, bonds.j), minlength=len(places))
+    return surface.crowding(places.ravel()[surface.moving])
 
 
 def transferred(surface: Surface, places: Doubles, known: Sequence[Process], random: np.random.Generator) -> Doubles:

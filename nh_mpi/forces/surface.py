@@ -83,6 +83,17 @@ class Surface:
         kept = stretch < reach
         return Pairs(i[kept], j[kept], apart[kept], stretch[kept])
 
+    def crowding(self, x: Doubles) -> Ints:
+        """Each atom's bonds; of a fixed atom, only those to free ones."""
+        bonds = self.pairs(x, BONDED)
+        return np.bincount(np.append(bonds.i, bonds.j), minlength=len(self.structure.radii))
+
+    def exposed(self, x: Doubles, atoms: int) -> Ints:
+        """The coordinates of so many free atoms: those with the fewest bonds, and among equals those near the first."""
+        places, crowding = x.reshape(-1, 3), self.crowding(x)[self.free]
+        distances = np.linalg.norm(nearest_images(places - places[crowding.argmin()], self.structure.axes), axis=1)
+        return (3 * np.lexsort((distances, crowding))[:atoms, None] + np.arange(3)).ravel()
+
     def parts(self, i: Ints, j: Ints) -> Ints:
         """Labels the atoms by the piece that these bonds join them to. All fixed atoms are one piece."""
         from scipy.sparse.csgraph import connected_components

@@ -7,7 +7,7 @@ import copy
 
 import numpy as np
 
-from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.compiled.arrays import Doubles, Ints
 from nh_mpi.forces.subspace import ritz_pairs
 from nh_mpi.forces.surface import DENSE, Surface
 from nh_mpi.models.from_calculators import bofill_update
@@ -106,15 +106,19 @@ class Walker:
             return (ahead - self.gradient) / step
         return (ahead - self.surface(self.x - step * direction)[1]) / (2 * step)
 
-    def measure(self) -> None:
-        """The whole Hessian, to which the springs are fitted."""
-        basis = np.linalg.svd(self.rigid)[0][:, self.rigid.shape[1] :] if self.rigid.size else np.eye(len(self.x))
-        reduced = basis.T @ np.column_stack([self._product(each, central=False) for each in basis.T])
-        measured = basis @ (reduced + reduced.T) @ basis.T / 2
-        springs = np.column_stack([(each.T @ (each @ np.eye(len(self.x)))).ravel() for each in self.springs])
+    def measure(self, coordinates: Ints | None = None) -> None:
+        """The Hessian's columns for these coordinates, or all. The springs are fitted to them, and guess the rest."""
+        units = np.eye(len(self.x))
+        vectors, sizes, _ = np.linalg.svd(self.internal(units if coordinates is None else units[:, coordinates]), False)
+        basis = vectors[:, sizes > 1e-6]
+        measured = self.internal(np.column_stack([self._product(each, central=False) for each in basis.T]))
+        springs = np.column_stack([(each.T @ (each @ basis)).ravel() for each in self.springs])
         stretching, bending = np.maximum(np.linalg.lstsq(springs, measured.ravel(), rcond=1e-3)[0], 0.0)
         self.coefficients = np.array([stretching, min(bending, _MOST_BENDING * stretching)])
-        self.remainder = measured - (springs @ self.coefficients).reshape(measured.shape)
+        self.remainder = _UNKNOWN_STIFFNESS * units
+        miss = measured - self._times(basis)
+        across = (miss - 0.5 * basis @ (basis.T @ miss)) @ basis.T
+        self.remainder = self.remainder + across + across.T
         self._guide, self.is_fitted = None, True
         self.spectrum(1)  # once, for all copies
 

@@ -30,6 +30,7 @@ _NEARLY = 0.25  # Å of Newton's step; from here the energy changes little
 _GUESSES_TRIED, _CLASH = 6, 0.65  # the latter of a bond's length
 _SETTLED = SAME_WITHIN / 8  # of Newton's step
 _WHOLE_HESSIAN = 18  # coordinates; up to here, measuring all costs no more than finding the lowest modes
+_MEASURED_ATOMS = 30  # at a first minimum; fitted springs serve for the others
 _SMOOTH_FMAX, _SMALL_FMAX, _NOISES = 1e-4, 1e-7, 4.0  # the default fmax: one of the first two, or so many noises
 _PUSH_OFF = 0.1  # Å, from a saddle
 _NUDGE = 0.005  # Å, off any symmetry, which would hold a descent on a ridge
@@ -155,7 +156,7 @@ class ForceWorker:
     def _at_minimum(self, x: Doubles) -> Walker:
         walker, measured = self._minima.get(x.tobytes()) or (Walker(self.surface, x[self.surface.moving]), False)
         if not measured:
-            walker.measure()
+            walker.measure(self.surface.exposed(walker.x, _MEASURED_ATOMS))
         self._keep(x, walker, True)
         return walker.copy()
 

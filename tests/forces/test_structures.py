@@ -229,11 +229,12 @@ def test_path_between_two_structures():
     assert summary["barrier"] == pytest.approx(3.175, abs=1e-3)
 
 
-def test_hop_on_a_slab_too_large_for_whole_spectra():
-    slab = fcc100("Al", (5, 5, 3))
+def test_hop_on_a_large_slab_costs_less_than_its_hessian():
+    slab = fcc100("Al", (8, 8, 3))
     add_adsorbate(slab, "Au", 1.7, "hollow")
     slab.center(axis=2, vacuum=4.0)
     slab.set_constraint(FixAtoms(mask=[atom.tag > 2 for atom in slab]))
     slab.calc = EMT()
     result = solve(slab, depth=1, window=0.42, stop_at=2)
     assert levels(result, 1) == pytest.approx([0.37], abs=0.02) and result.edges.tolist() == [[1, 0, 0]]
+    assert result.summary["function_calls"] < 3 * (2 * 8 * 8 + 1)
