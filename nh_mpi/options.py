@@ -100,6 +100,10 @@ def _word(name: str, value: Any, what: str = "a name") -> str:
     return os.path.expanduser(value)
 
 
+def _file(name: str, value: Any) -> str:
+    return _word(name, value, "a file's name")
+
+
 def _positive(name: str, value: Any) -> float:
     if not (number := real(name, value)) > 0:
         raise InputError(f"{name} must be above zero, not {shortened(value)}")
@@ -143,8 +147,8 @@ class Options:
     calculator: str | None = _option(
         None, _word, "NAME", "for a structure file: ASE's name (emt), module:name or file.py:name; gets each name=value"
     )
-    from_: str | None = _option(None, _word, "FILE", "also start from each point of a structure, CSV or result file")
-    to: str | None = _option(None, _word, "FILE", "seek a path from the start to this minimum; run again, a lower one")
+    from_: str | None = _option(None, _file, "FILE", "also start from each point of a structure, CSV or result file")
+    to: str | None = _option(None, _file, "FILE", "seek a path from the start to this minimum; run again, a lower one")
     depth: int | None = _option(None, _count(1), "K", "keep to transition states within K steps of the start")
     window: float | None = _option(
         None, _positive, "DE", "keep to DE above the lowest energy known or, with --depth, above the start"

@@ -13,7 +13,7 @@ import numpy as np
 
 from nh_mpi.errors import InputError, RunError
 from nh_mpi.forces.master import ForceMaster
-from nh_mpi.forces.set_up import choose_search, set_up_calls
+from nh_mpi.forces.set_up import choose_search, set_up_new
 from nh_mpi.forces.worker import ForceWorker
 from nh_mpi.models.checks import is_near_root
 from nh_mpi.models.contract import Evaluator, Model, variant_for
@@ -188,6 +188,7 @@ def lead_search(
             require_same(reader, subject_of(model, not options.no_symmetry), "choose another --out")
             _require_same_roots(adopt(model, reader.subject), reader)
         with signals.impatient():
+            model, calls = (model, 0) if reader else set_up_new(model)
             subject = reader.subject if reader else subject_of(calibrate(model), not options.no_symmetry)
         options, store = begin_run(pool, subject, options, writer, reader)
         store.subject = dataclasses.replace(subject, identity=model.identity)
@@ -196,7 +197,7 @@ def lead_search(
         store.remarks |= {"seeks_path": True} if options.to else {}
         master: Any
         if model.structure:
-            store.history.calls += set_up_calls(pool.ranks, reader is None)
+            store.history.calls += calls + pool.ranks  # each has made one, by which the problem is known
             master = ForceMaster(adopt(model, subject), options, store, starts)
         else:
             kind = LowMaster if options.keeps_low else SearchMaster

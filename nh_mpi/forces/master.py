@@ -16,7 +16,7 @@ from nh_mpi.errors import InputError, RunError
 from nh_mpi.forces.directions import DIRECTIONS, rotors
 from nh_mpi.forces.recycling import GUESSES, Process
 from nh_mpi.forces.surface import Surface
-from nh_mpi.forces.worker import CONNECT, RELAX, SAME_WITHIN, Finding, Task
+from nh_mpi.forces.worker import CONNECT, RADIUS, RELAX, SAME_WITHIN, Finding, Task
 from nh_mpi.models.contract import Model
 from nh_mpi.options import Options
 from nh_mpi.storage.layout import EDGES
@@ -36,6 +36,13 @@ _MEMORY, _LEAST_MEMORY = 0.3, 1000  # yields fade over this share of the calls s
 _NEAR_MISSES = 0.3  # of the guesses
 _LOW_BIAS, _PATH_BIAS = 0.25, 0.75  # the power of its rank by which a minimum waits longer
 _FRUITFUL = 1.5  # a new transition state earns its minimum so many more curves before the others' turn
+
+
+def _no_minimum(source: str, report: Finding) -> str:
+    cause = {"dissociated": "it is in pieces, or falls apart", "failed": "the calculator fails on the way"}.get(
+        report.ending or "", "its forces do not settle; if they are rough, try a larger --fmax"
+    )
+    return f"the structure of {source} does not relax to a minimum: {cause}"
 
 
 class ForceMaster:
@@ -156,8 +163,9 @@ class ForceMaster:
         record = record.copy()
         record["hits"], record["move"] = hits, 0
         if len(self.catalogue) and self.catalogue.points.row_of(record) < 0:
-            start = self.catalogue.points.take(np.zeros(1, np.int64))["x"][0]
-            record["copies"] = self.space.count_copies(record["x"][0], start, SAME_WITHIN)
+            start = self.catalogue.points.take(np.zeros(1, np.int64))[0]
+            within = SAME_WITHIN * max(record["radius"][0], start["radius"], RADIUS) / RADIUS
+            record["copies"] = self.space.count_copies(record["x"][0], start["x"], within)
         row = int(self.catalogue.absorb(record)[0])
         self._landscape.update()
         return row
@@ -180,7 +188,7 @@ class ForceMaster:
 
     def _take_end(self, report: Finding) -> None:
         if not len(report.point):
-            raise InputError(f"a given structure does not relax to a minimum: its descent ended as {report.ending}")
+            raise InputError(_no_minimum("--to" if self._attention.ends else "--from", report))
         self._ends.popleft()
         self._attention.ends.append(self.catalogue.points.row_of(report.point))
         require_two_ends(self._attention.ends, self._model)
@@ -207,7 +215,7 @@ class ForceMaster:
             history.crossings += len(report.point)
             history.endings[report.ending] += row >= 0
             if not len(self.catalogue):
-                raise RunError(f"the structure does not relax to a minimum: its descent ended as {report.ending}")
+                raise RunError(_no_minimum("the problem", report))
             if self._ends and task.x is self._ends[0]:
                 self._take_end(report)
         if row >= 0 and report.ending:

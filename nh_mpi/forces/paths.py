@@ -122,3 +122,12 @@ def go_down(walker: Walker, enough: Enough) -> None:
             max(0.5 * np.linalg.norm(step), 0.02 * STEP) if rose else min(1.3 * radius, step_length(walker.surface))
         )
     raise Lost("step_limit")
+
+
+def average_out(walker: Walker, steps: int) -> None:
+    """Newton's steps that shrink as 1/k, after Robbins and Monro, so that the point rests on all of their forces."""
+    for k in range(steps):
+        values, vectors = walker.spectrum(1)
+        slopes = np.sign(values) * (walker.internal(walker.gradient) @ vectors)
+        step = _trusted_step(np.abs(values), slopes, step_length(walker.surface) / 2)
+        walker.jump(walker.x + vectors @ step / max(1.0, k / 2))

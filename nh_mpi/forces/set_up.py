@@ -5,12 +5,13 @@ import logging
 
 from nh_mpi.errors import InputError
 from nh_mpi.models.contract import Model, variant_for
-from nh_mpi.models.structures import measure_noise
-from nh_mpi.options import Options
+from nh_mpi.models.structures import measure_noise, space_by_elements
+from nh_mpi.options import Options, flag_of
 from nh_mpi.storage.layout import ProblemRecord
 
 _SMOOTH = 2e-7  # eV/Å; the search from packings needs forces with less noise
-_NOISE_CALLS = 3
+_ROUGH = 0.01  # eV/Å
+_NOISE_CALLS = 7
 _OWN_OPTIONS = ("from_", "to", "depth", "window", "fmax")
 
 
@@ -43,15 +44,24 @@ def choose_search(model: Model, options: Options, held: ProblemRecord | None) ->
             raise InputError(f"--max-calls counts calls of your own code, and {model.title} has none; use --starts")
         return model, options
     if options.indices[0] > 1 or options.strategy != "auto" or options.no_symmetry:
+        cause = "a cell or fixed atoms" if not model.structure.by_packings else "this result file" if held else None
+        cause = cause or (f"--{flag_of(own[0])}" if own else "noisy forces")
         raise InputError(
-            "a cell, fixed atoms, noisy forces, --depth and --window allow only the search for minima and transition "
-            "states: leave out --index, --strategy and --no-symmetry"
+            f"with {cause} there is only the search for minima and transition states: "
+            "leave out --index, --strategy and --no-symmetry"
         )
     if options.index not in (None, (0, 1)):
         logging.getLogger("nh_mpi").info("this search keeps both minima and transition states, and nothing else")
     return model, dataclasses.replace(options, index=(0, 1))
 
 
-def set_up_calls(ranks: int, is_new: bool) -> int:
-    """Each rank's first call, by which the problem is known, and those for the noise."""
-    return ranks + _NOISE_CALLS * is_new
+def set_up_new(model: Model) -> tuple[Model, int]:
+    """The model for a new result file, and the calls that it and its noise have taken."""
+    if not model.structure:
+        return model, 0
+    if (noise := model.identity["noise"]["force"]) > _ROUGH:
+        logging.getLogger("nh_mpi").warning(
+            "the forces have a noise of %.1g eV/Å, which blurs soft points; converge the calculator further", noise
+        )
+    space, calls = space_by_elements(model.structure, noise)
+    return dataclasses.replace(model, space=space or model.space), _NOISE_CALLS + calls

@@ -12,6 +12,7 @@ from nh_mpi.errors import RunError
 from nh_mpi.forces.neighbours import Neighbours, Pairs
 from nh_mpi.models.callbacks import begin_call, users_traceback
 from nh_mpi.models.contract import Structure
+from nh_mpi.models.structures import VACUUM
 from nh_mpi.spaces.cell.space import nearest_images
 from nh_mpi.spaces.space import Space
 
@@ -105,6 +106,12 @@ class Surface:
 
     def holds_together(self, x: Doubles, slack: float = 1.0) -> bool:
         return any(not self.parts(*self.pairs(x, reach)[:2]).any() for reach in (BONDED, slack * self._loosest))
+
+    def is_in_touch(self, x: Doubles) -> bool:
+        """A start may hold a molecule far above a surface, but at a minimum the pieces must feel each other."""
+        i, j, apart, stretch = self.pairs(x, self._loosest)
+        near = (stretch < BONDED) | (np.linalg.norm(apart, axis=1) < VACUUM)
+        return not self.parts(i[near], j[near]).any()
 
     def rigid(self, x: Doubles) -> Doubles:
         """(n, k) orthonormal motions that change nothing."""

@@ -17,7 +17,7 @@ _UNKNOWN_STIFFNESS = 0.3  # of whatever the springs leave free, before anything 
 _BENDING = 0.05  # the springs on angles beside those on bonds, likewise
 _MOST_BENDING = 0.3  # in a linear molecule those springs are nearly nil, and a fit would blow them up
 _THIRD_DERIVATIVE = 30.0  # eV/Å³, as for a stiff bond; with the noise it sets the best step for a difference
-_PROBES = (1e-4, 2e-2)  # Å
+_PROBES = (1e-4, 0.1)  # Å
 _OVERLAP = 0.98  # a mode is measured when so much of it lies in directions that are
 _MOST_PROBES = 24
 _CARRIED_MODES = 12  # from one subspace to the next
@@ -97,10 +97,14 @@ class Walker:
         if np.linalg.norm(miss) > self.surface.noise * np.sqrt(len(step)) and step.any():
             self.remainder = bofill_update(self.remainder, step, miss)
 
-    def _product(self, direction: Doubles, central: bool) -> Doubles:
-        """The Hessian times a unit vector. Central differences allow a longer step, and so beat noise."""
+    def probe(self, central: bool) -> float:
+        """The step of a difference. Central ones allow a longer step, and so beat noise."""
         noise = self.surface.noise / _THIRD_DERIVATIVE
-        step = float(np.clip(np.cbrt(noise) if central else np.sqrt(noise), *_PROBES))
+        return float(np.clip(np.cbrt(noise) if central else np.sqrt(noise), *_PROBES))
+
+    def _product(self, direction: Doubles, central: bool) -> Doubles:
+        """The Hessian times a unit vector."""
+        step = self.probe(central)
         ahead = self.surface(self.x + step * direction)[1]
         if not central:
             return (ahead - self.gradient) / step

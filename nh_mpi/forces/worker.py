@@ -13,7 +13,7 @@ from nh_mpi.catalogue.unique_points import UniquePoints
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.errors import RunError
 from nh_mpi.forces.directions import DIRECTIONS
-from nh_mpi.forces.paths import Lost, climb, go_down, relax_across
+from nh_mpi.forces.paths import Lost, average_out, climb, go_down, relax_across
 from nh_mpi.forces.recycling import GUESSES, Process
 from nh_mpi.forces.surface import BONDED, Failed, OutOfCalls, Surface
 from nh_mpi.forces.walker import Walker
@@ -22,13 +22,16 @@ from nh_mpi.turns import Halted
 
 RELAX, CONNECT = "relax", "connect"
 SAME_WITHIN = 0.04  # Å; no two stationary points of atoms are so close, and noise moves a soft one less
-_RADIUS = SAME_WITHIN / 64  # two records are the same within 32 times the sum of their radii
+RADIUS = SAME_WITHIN / 64  # two records are the same within 32 times the sum of their radii
 _RECOGNISED, _LANDED = 0.02, 0.1  # Å of Newton's step, and eV/Å: a path this near a known point has arrived
-_HASTY_RADIUS, _HASTY_ENERGY = 5 * _RADIUS, 0.01  # eV; a step that aims this close to a known point would get there
+_HASTY_RADIUS, _HASTY_ENERGY = 5 * RADIUS, 0.01  # eV; a step that aims this close to a known point would get there
 _HASTY_CURVES = 0.9  # the others go on, in case another saddle lies as close
 _NEARLY = 0.25  # Å of Newton's step; from here the energy changes little
 _GUESSES_TRIED, _CLASH = 6, 0.65  # the latter of a bond's length
 _SETTLED = SAME_WITHIN / 8  # of Newton's step
+_CALM_STEPS = 5  # in a row with no force beyond the noise: then a longer step is the noise's too
+_AVERAGED = (4, 24)  # calls, at a point that the noise blurs
+_MOST_BLUR = 0.1  # Å
 _WHOLE_HESSIAN = 18  # coordinates; up to here, measuring all costs no more than finding the lowest modes
 _MEASURED_ATOMS = 30  # at a first minimum; fitted springs serve for the others
 _SMOOTH_FMAX, _SMALL_FMAX, _NOISES = 1e-4, 1e-7, 4.0  # the default fmax: one of the first two, or so many noises
@@ -70,6 +73,7 @@ class ForceWorker:
         self.fmax, self.nothing = fmax or self._least_force, np.zeros(0, self.seen.dtype)
         self._minima: OrderedDict[bytes, tuple[Walker, bool]] = OrderedDict()  # and whether the Hessian is measured
         self._reached = self.nothing  # the known point at which the latest path has ended
+        self._calm = 0  # its steps in a row within the least force
         self._failure: RunError | None = None
         self._look_up(self._record(self.surface.structure.x))  # loads its kernels before the first order
 
@@ -80,7 +84,7 @@ class ForceWorker:
         if self._failure:
             raise self._failure
 
-    def _record(self, x: Doubles, radius: float = _RADIUS) -> np.ndarray:
+    def _record(self, x: Doubles, radius: float = RADIUS) -> np.ndarray:
         record = np.zeros(1, self.seen.dtype)
         record["x"], record["radius"], record["copies"] = x, radius, 1
         self.seen.set_keys(record)
@@ -90,15 +94,16 @@ class ForceWorker:
         row = self.seen.row_of(record)
         return self.seen.take(np.array([row])) if row >= 0 else self.nothing
 
-    def _known(self, x: Doubles, radius: float = _RADIUS) -> np.ndarray:
+    def _known(self, x: Doubles, radius: float = RADIUS) -> np.ndarray:
         return self._look_up(self._record(self.surface.whole(x), radius))
 
     def _has_arrived(self, walker: Walker, step: Doubles, index: int, hasty: bool) -> bool:
         """At a point, or so surely on the way to a known one that the remaining calls can be spared."""
         distance, self._reached = np.linalg.norm(step), self.nothing
         # On a soft mode a small force says little, and a point that is far off would be stored twice.
-        if walker.force <= self.fmax and (distance < _SETTLED or walker.force <= self._least_force):
-            self._reached = self._known(walker.x)
+        self._calm = (self._calm + 1) * (walker.force <= self._least_force)
+        if walker.force <= self.fmax and (distance < _SETTLED or self._calm >= _CALM_STEPS):
+            self._reached, self._calm = self._known(walker.x), 0
             return True
         if distance < _RECOGNISED and walker.force < _LANDED:
             self._reached = self._known(walker.x)
@@ -115,9 +120,17 @@ class ForceWorker:
             walker.measure()
         modes = min(index + 1, self.surface.n - walker.rigid.shape[1])
         values, vectors = walker.lowest_modes(modes)
-        record = self._record(self.surface.whole(walker.x))
+        noise, softest, radius = self.surface.noise, np.abs(values).min(), RADIUS
+        blur = noise / max(softest, _FLAT)  # Å
+        if blur > _SETTLED and np.sum(values < -_FLAT) == index:
+            average_out(walker, steps := int(np.clip((blur / _SETTLED) ** 2, *_AVERAGED)))
+            radius *= np.clip(4 * blur / math.sqrt(steps), SAME_WITHIN, _MOST_BLUR) / SAME_WITHIN
+            if index in (known := self._known(walker.x, radius))["index"]:
+                return known, None
+        record = self._record(self.surface.whole(walker.x), radius)
         record["energy"], record["residual"] = walker.energy, np.abs(walker.gradient).max()
-        record["index"], record["flags"] = np.sum(values < -_FLAT), INDEX_UNCERTAIN * np.any(np.abs(values) <= _FLAT)
+        is_uncertain = softest <= max(_FLAT, noise / walker.probe(True) / 2)
+        record["index"], record["flags"] = np.sum(values < -_FLAT), INDEX_UNCERTAIN * is_uncertain
         if record["index"][0] == index == 0:
             self._keep(record["x"][0], walker.copy(), whole or walker.is_fitted)
         return record, vectors[:, 0]
@@ -134,7 +147,7 @@ class ForceWorker:
             go_down(walker, lambda each, step: self._has_arrived(each, step, 0, hasty=True))
             record, mode = self._settle(walker, 0)
             if record["index"][0] == 0:
-                if not self.surface.holds_together(walker.x):
+                if not self.surface.is_in_touch(walker.x):
                     raise Lost("dissociated")
                 self.seen.add(record)
                 return record

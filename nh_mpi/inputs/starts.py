@@ -3,6 +3,7 @@
 import csv
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from nh_mpi.formulas.parsing import plain_name
 from nh_mpi.inputs.structure_files import is_structure_file, read_structures
 from nh_mpi.inputs.text_files import MAX_BYTES, read_text
 from nh_mpi.models.contract import Model
+from nh_mpi.models.structures import alone_in_box
+from nh_mpi.spaces.cluster.space import Cluster
 from nh_mpi.text import counted, csv_word
 from nh_mpi.values import real
 
@@ -74,7 +77,15 @@ def read_points(path: Path, model: Model) -> Doubles:
     frames = read_structures(path, ":")
     for frame in frames:
         require_names(path, tuple(frame.get_chemical_symbols()), model)
-    return np.array([frame.positions.ravel() for frame in frames])
+    return np.array([_places(frame, model).ravel() for frame in frames])
+
+
+def _places(frame: Any, model: Model) -> Doubles:
+    """A free molecule may have been saved across the edge of its box."""
+    axes = frame.cell.array[frame.pbc]
+    is_boxed = isinstance(model.space, Cluster) and 0 < len(axes) == np.linalg.matrix_rank(axes)
+    whole = alone_in_box(frame.positions, axes) if is_boxed and np.isfinite(frame.positions).all() else None
+    return frame.positions if whole is None else whole
 
 
 def require_names(path: Path, names: tuple[str, ...], model: Model) -> None:

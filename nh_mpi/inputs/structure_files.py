@@ -1,6 +1,7 @@
 """Structure files in any format that ASE reads, and calculators by name."""
 
 import importlib
+import importlib.util
 import io
 from pathlib import Path
 from typing import Any
@@ -46,6 +47,8 @@ def _maker(name: str) -> Any:
     source, colon, inner = name.rpartition(":")
     if not colon:
         calculators = import_extra("ase.calculators.calculator", "ase")
+        if name.lower() not in calculators.names and name.isidentifier() and importlib.util.find_spec(name):
+            raise InputError(f"{name} is a module: name its calculator as module:name, like tblite.ase:TBLite")
         refuse_unknown("calculator", [name.lower()], calculators.names)
         return calculators.get_calculator_class(name.lower())
     try:

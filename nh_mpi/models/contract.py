@@ -27,6 +27,7 @@ class Structure:
     axes: Doubles  # (k, 3) the periodic ones
     radii: Doubles  # (atoms,) covalent
     by_packings: "Callable[[], Model] | None"  # the same cluster, for a search of every index from random packings
+    space_of: Callable[[np.ndarray], Space]  # takes each atom's species
 
     @functools.cached_property
     def moving(self) -> np.ndarray:

@@ -19,9 +19,13 @@ from nh_mpi.text import labels
 
 MAX_FREE_ATOMS = 1000
 _OVERLAP = 0.3  # Å; atoms this close have been given no positions
-_VACUUM = 5.0  # Å; across it, atoms feel too little of each other to hold a molecule in place
+VACUUM = 5.0  # Å; across it, atoms feel too little of each other to hold a molecule in place
 _FIRST_TRIES = 5
 _EXCURSION, _RETURN = 0.03, 1e-9  # Å; an SCF remembers the former, and no smooth force feels the latter
+_SPACING = 5e-4  # Å; beyond the digits that a program's files keep, and too short for a smooth fourth difference
+_FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1]) / np.sqrt(70)  # keeps the size of a noise
+_LARGEST_OVER_MEDIAN = 5.0  # a median passes over the few atoms that have crossed a cutoff
+_UNFELT = 1e-3  # eV, and eV/Å
 
 
 def _is_free(atoms: Any) -> np.ndarray:
@@ -35,7 +39,7 @@ def _is_free(atoms: Any) -> np.ndarray:
     return is_free
 
 
-def _alone_in_box(places: Doubles, axes: Doubles) -> Doubles | None:
+def alone_in_box(places: Doubles, axes: Doubles) -> Doubles | None:
     """The atoms in one piece, if vacuum parts them from all their images. Such a molecule can turn freely."""
     whole, gaps = places.copy(), np.full(len(places), np.inf)
     waiting, partner, latest = np.arange(len(places)) > 0, np.zeros(len(places), int), 0
@@ -48,7 +52,7 @@ def _alone_in_box(places: Doubles, axes: Doubles) -> Doubles | None:
         waiting[latest] = False
     shifts = [np.array(each) @ axes for each in itertools.product((-1, 0, 1), repeat=len(axes)) if any(each)]
     gap = min(np.linalg.norm(whole[:, None] + each - whole, axis=2).min() for each in shifts)
-    return whole if gap > _VACUUM else None
+    return whole if gap > VACUUM else None
 
 
 def _refuse_free_turn(fixed: Doubles, axes: Doubles) -> None:
@@ -69,11 +73,40 @@ def _insist(calculation: Calculation, x: Doubles) -> tuple[float, Doubles]:
 
 
 def measure_noise(structure: Structure) -> tuple[float, float]:
-    """Of the energy and of a force: how they differ when the atoms come back to where they were."""
+    """Of the energy and of a force: how they differ when the atoms come back, or how rough rounding makes them."""
     x, direction = structure.x, np.zeros(len(structure.x))
     direction[structure.moving] = np.random.default_rng(0).uniform(-1, 1, len(structure.moving))
     first, _, again = (_insist(structure.calculation, x + size * direction) for size in (_RETURN, _EXCURSION, -_RETURN))
-    return abs(first[0] - again[0]), float(np.abs(first[1] - again[1])[structure.moving].max())
+    line = [_insist(structure.calculation, x + k * _SPACING * direction) if k else again for k in range(-2, 3)]
+    energies, forces = (np.abs(_FOURTH_DIFFERENCE @ (np.array(each) - each[2])) for each in zip(*line, strict=True))
+    rough = _LARGEST_OVER_MEDIAN * np.median(forces[structure.moving])
+    change = np.abs(first[1] - again[1])[structure.moving].max()
+    return float(max(abs(first[0] - again[0]), energies)), float(max(change, rough))
+
+
+def _species(*marks: np.ndarray) -> np.ndarray:
+    return np.unique(np.column_stack(marks), axis=0, return_inverse=True)[1].ravel()
+
+
+def space_by_elements(structure: Structure, noise: float) -> tuple[Space | None, int]:
+    """If the calculator does not mind which atom of an element has which charge or moment. Also the calls spent."""
+    atoms = structure.calculation.atoms
+    marks = {name: atoms.arrays[name] for name in ("initial_charges", "initial_magmoms") if name in atoms.arrays}
+    species, order = _species(atoms.numbers, *marks.values()), np.arange(len(atoms))
+    for element in np.unique(atoms.numbers):
+        own = np.flatnonzero(atoms.numbers == element)
+        pair = own[[species[own].argmin(), species[own].argmax()]]
+        order[pair] = pair[::-1]
+    if np.array_equal(species[order], species):
+        return None, 0
+    given = _insist(structure.calculation, structure.x)
+    atoms.arrays |= {name: values[order] for name, values in marks.items()}
+    try:
+        swapped = _insist(structure.calculation, structure.x)
+    finally:
+        atoms.arrays |= marks
+    change = max(abs(given[0] - swapped[0]), np.abs(given[1] - swapped[1]).max())
+    return structure.space_of(_species(atoms.numbers)) if change < _UNFELT + 3 * noise else None, 2
 
 
 def atoms_model(atoms: Any, name: str | None) -> Model:
@@ -83,7 +116,7 @@ def atoms_model(atoms: Any, name: str | None) -> Model:
     if len(axes) and np.linalg.matrix_rank(axes) < len(axes):
         raise InputError("the atoms have periodic boundaries, but no cell along them")
     was_periodic = bool(len(axes))
-    if was_periodic and is_free.all() and (whole := _alone_in_box(places, axes)) is not None:
+    if was_periodic and is_free.all() and (whole := alone_in_box(places, axes)) is not None:
         places, axes = whole, axes[:0]
     apart = np.linalg.norm(nearest_images(places[is_free, None] - places, axes), axis=2)
     nearest, is_cluster = np.sort(apart, axis=1)[:, 1], is_free.all() and not len(axes)
@@ -92,15 +125,17 @@ def atoms_model(atoms: Any, name: str | None) -> Model:
         if packed:
             return packed()
         raise InputError(f"two atoms of the structure are only {nearest.min():.2g} Å apart")
-    marks = np.column_stack([atoms.numbers, atoms.get_initial_charges(), atoms.get_initial_magnetic_moments()])
-    species, bond = np.unique(marks, axis=0, return_inverse=True)[1].ravel(), float(np.median(nearest))
-    if is_cluster:
-        space: Space = dataclasses.replace(cluster_space(tuple(species.tolist()), bond), scale=(1.0,) * places.size)
-    else:
+    bond = float(np.median(nearest))
+
+    def space_of(species: np.ndarray) -> Space:
+        if is_cluster:
+            return dataclasses.replace(cluster_space(tuple(species.tolist()), bond), scale=(1.0,) * places.size)
         _refuse_free_turn(places[~is_free], axes)
-        space = cell_space(places, species, is_free, axes, bond)
+        return cell_space(places, species, is_free, axes, bond)
+
+    space = space_of(_species(atoms.numbers, atoms.get_initial_charges(), atoms.get_initial_magnetic_moments()))
     radii = import_extra("ase.data", "ase").covalent_radii[atoms.numbers]
-    structure = Structure(Calculation(atoms), places.ravel(), is_free, axes, radii, packed)
+    structure = Structure(Calculation(atoms), places.ravel(), is_free, axes, radii, packed, space_of)
     calculator, symbols = type(atoms.calc).__name__, atoms.get_chemical_symbols()
     setting = {"cell": atoms.cell.tolist(), "pbc": atoms.pbc.tolist(), "fixed": np.flatnonzero(~is_free).tolist()}
     setting["fixed_positions"] = places[~is_free].round(4).tolist()

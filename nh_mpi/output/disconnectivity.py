@@ -14,22 +14,26 @@ from nh_mpi.text import counted
 
 _CANDIDATES, _LEVELS = 3000, 30  # the lowest minima, among which funnels are looked for
 _LOWEST, _OF_A_FUNNEL = 400, 120  # are drawn
+_APART = 12  # the connected parts of so many lowest minima are drawn beside the largest
 _COLOURS = ACCENT, INK, THIRD
 
 
 def _joining_level(count: int, ends: Ints, barriers: Doubles, shown: Ints) -> float:
-    heights = np.unique(barriers)
+    """At which the shown minima are as joined as they will ever be."""
+    heights, parts = np.unique(barriers), len(np.unique(basins_of(count, ends)[shown]))
     low, high = 0, len(heights) - 1
     while low < high:
         middle = (low + high) // 2
-        joined = len(np.unique(basins_of(count, ends[barriers <= heights[middle]])[shown])) == 1
+        joined = len(np.unique(basins_of(count, ends[barriers <= heights[middle]])[shown])) == parts
         low, high = (low, middle) if joined else (middle + 1, high)
     return heights[low]
 
 
 def _tree(energy: Doubles, ends: Ints, barriers: Doubles, shown: Ints) -> tuple[Doubles, list[Ints], Doubles]:
-    top = _joining_level(len(energy), ends, barriers, shown) if len(barriers) else energy[shown[0]] + 1
-    levels = np.linspace(top, energy[shown[0]], _LEVELS)
+    bottom, highest = energy[shown[[0, -1]]]
+    top = _joining_level(len(energy), ends, barriers, shown) if len(barriers) else bottom
+    top = top if top > highest else highest + ((highest - bottom) / 5 or 1.0)
+    levels = np.linspace(top, bottom, _LEVELS)
     return energy[shown], [basins_of(len(energy), ends[barriers <= level])[shown] for level in levels], levels
 
 
@@ -45,9 +49,10 @@ def draw_disconnectivity(reader: ResultReader, _: Any) -> Any:
     place = np.zeros(reader.count, np.int64)
     place[minima] = np.arange(len(minima))
     ends, barriers = place[edges[:, 1:]], energy[edges[:, 0]]
-    # Only the largest connected part is drawn; paths through minima that are left out still count.
+    # Paths through minima that are left out still count.
     parts = basins_of(len(minima), ends)
-    shown = np.flatnonzero(parts == np.bincount(parts, minlength=1).argmax())[:_CANDIDATES]
+    low_parts = parts[: _OF_A_FUNNEL if len(minima) <= _OF_A_FUNNEL else _APART]
+    shown = np.flatnonzero(np.isin(parts, [np.bincount(parts, minlength=1).argmax(), *low_parts]))[:_CANDIDATES]
     funnels = (
         [shown[each] for each in funnels_of(*_tree(energy[minima], ends, barriers, shown), len(_COLOURS))]
         if len(shown) > _OF_A_FUNNEL

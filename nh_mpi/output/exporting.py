@@ -85,14 +85,15 @@ def _write_csv(selection: _Selection, path: Path) -> None:
 
 
 def _write_xyz(selection: _Selection, path: Path) -> None:
-    names = ["energy", "index", "row", "singular"]
+    names = ["energy", "index", "row", "singular", "index_uncertain"]
     subject = selection.reader.subject
     setting = subject.identity.get("structure") or {"cell": [], "pbc": [False] * 3, "fixed": []}
     cell = np.ravel(setting["cell"]).astype(float).tolist()
     lattice = f'Lattice="{" ".join(map(repr, cell))}" ' * any(cell)
     fixed, pbc = set(setting["fixed"]), " ".join("FT"[bool(each)] for each in setting["pbc"])
     columns = "species:S:1:pos:R:3" + ":move_mask:L:1" * bool(fixed)
-    comment = f'{lattice}Properties={columns} energy=%r morse_index=%d row=%d singular=%d pbc="{pbc}"'
+    facts = "energy=%r morse_index=%d row=%d singular=%d index_uncertain=%d"
+    comment = f'{lattice}Properties={columns} {facts} pbc="{pbc}"'
     atoms = [
         f"{csv_word(element):2} %24r %24r %24r" + (" F" if k in fixed else " T") * bool(fixed)
         for k, element in enumerate(subject.names)

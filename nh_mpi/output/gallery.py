@@ -1,15 +1,17 @@
 """Pictures of the lowest points: lattice fields, clusters, or else the values of the variables."""
 
+import itertools
 import math
 from typing import Any
 
 import numpy as np
 
-from nh_mpi.compiled.arrays import Doubles
+from nh_mpi.compiled.arrays import Doubles, Ints
 from nh_mpi.errors import import_extra
 from nh_mpi.output.figures import ACCENT, INK, THIRD, new_figure, say_empty
 from nh_mpi.spaces.cell.space import Cell
 from nh_mpi.spaces.cluster.space import Cluster
+from nh_mpi.storage.layout import ProblemRecord
 from nh_mpi.storage.reader import ResultReader
 
 PANELS, COLUMNS = 12, 4
@@ -18,26 +20,38 @@ _SHOWN_DEPTH = 1.1  # bonds: adatoms and the layer below
 _TILT = np.linalg.qr([[1.0, 0.15, 0.3], [-0.1, 1.0, 0.35], [-0.3, -0.4, 1.0]])[0]  # so that few atoms hide others
 
 
-def _in_view(x: Doubles, space: Cluster | Cell) -> tuple[Doubles, list[int]]:
-    """Atoms in bonds, with their species: a cluster on its broad side, or a cell's topmost atoms from above."""
+def _in_view(x: Doubles, space: Cluster | Cell) -> tuple[Doubles, Ints]:
+    """Atoms in bonds, with their numbers: a cluster on its broad side, or a cell's topmost atoms from above."""
     atoms = x.reshape(-1, 3) / space.bond
     if isinstance(space, Cell):
         shown = np.flatnonzero(atoms[:, 2] > atoms[:, 2].max() - _SHOWN_DEPTH)
-        return atoms[shown] - atoms[shown].mean(axis=0), [space.species[i] for i in shown]
+        return atoms[shown] - atoms[shown].mean(axis=0), shown
     atoms = atoms - atoms.mean(axis=0)
-    return atoms @ np.linalg.eigh(atoms.T @ atoms)[1][:, ::-1] @ _TILT, list(space.species)
+    return atoms @ np.linalg.eigh(atoms.T @ atoms)[1][:, ::-1] @ _TILT, np.arange(len(atoms))
 
 
-def _draw_atoms(axes: Any, atoms: Doubles, species: list[int], reach: float, bonded: float) -> None:
-    circle = import_extra("matplotlib.patches", "plot").Circle
+def _colours(subject: ProblemRecord) -> dict[str, str]:
+    return dict(zip(dict.fromkeys(subject.names), itertools.cycle(_ELEMENT_COLOURS)))
+
+
+def _bond_radii(subject: ProblemRecord, space: Cluster | Cell) -> Doubles:
+    """In bonds. Two atoms within the sum of theirs are drawn with a line."""
+    if not subject.from_forces or len(set(subject.names)) == 1:
+        return np.full(len(subject.names), 0.725 if "H" in subject.names else 0.6)
+    data = import_extra("ase.data", "ase")
+    return 1.3 * data.covalent_radii[[data.atomic_numbers[name] for name in subject.names]] / space.bond
+
+
+def _draw_atoms(axes: Any, x: Doubles, subject: ProblemRecord, space: Cluster | Cell, reach: float) -> None:
+    circle, (atoms, shown) = import_extra("matplotlib.patches", "plot").Circle, _in_view(x, space)
+    radii, colours = _bond_radii(subject, space)[shown], _colours(subject)
     for i, atom in enumerate(atoms):
-        colour = _ELEMENT_COLOURS[species[i] % len(_ELEMENT_COLOURS)]
+        colour = colours[subject.names[shown[i]]]
         axes.add_patch(
             circle(atom[:2], 0.2 + 0.02 * atom[2] / reach, fc=colour, ec="0.15", lw=0.7, zorder=100 + atom[2])
         )
-        for other in atoms[:i]:
-            if np.linalg.norm(atom - other) < bonded:
-                axes.plot(*np.transpose([atom, other])[:2], color="0.45", lw=1.2, zorder=99.99 + min(atom[2], other[2]))
+        for other in atoms[:i][np.linalg.norm(atoms[:i] - atom, axis=1) < radii[:i] + radii[i]]:
+            axes.plot(*np.transpose([atom, other])[:2], color="0.45", lw=1.2, zorder=99.99 + min(atom[2], other[2]))
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     axes.axis("off")
 
@@ -60,7 +74,7 @@ def draw_gallery(reader: ResultReader, _: Any) -> Any:
     for axes, row, x in zip(panels, rows, points, strict=False):
         if isinstance(space, Cluster | Cell):
             reach = max(np.linalg.norm(_in_view(each, space)[0], axis=1).max() for each in points) + 0.3
-            _draw_atoms(axes, *_in_view(x, space), reach, 1.45 if "H" in subject.names else 1.2)
+            _draw_atoms(axes, x, subject, space, reach)
         elif subject.identity.get("model") == "phi4":
             field = axes.imshow(x.reshape(math.isqrt(space.n), -1), cmap="RdBu_r", vmin=-peak, vmax=peak)
             axes.set(xticks=[], yticks=[])
@@ -70,12 +84,15 @@ def draw_gallery(reader: ResultReader, _: Any) -> Any:
             axes.set_ylim(-1.05 * peak, 1.05 * peak)
             if space.n <= 9:
                 axes.set_xticks(range(space.n), subject.names, fontsize=8, parse_math=False)
-        axes.set_title(
-            f"row {row}" if index is None else f"V = {energy[row]:.7g}, index {index[row]}".replace("-", "−"),
-            fontsize=9,
+        level = (
+            f"row {row}: {energy[row] - energy[rows[0]]:.4f} eV" if subject.from_forces else f"V = {energy[row]:.7g}"
         )
+        axes.set_title(f"row {row}" if index is None else f"{level}, index {index[row]}".replace("-", "−"), fontsize=9)
     for axes in panels[len(rows) :]:
         axes.axis("off")
+    if isinstance(space, Cluster | Cell) and len(colours := _colours(subject)) > 1:
+        dots = [panels[0].scatter([], [], 60, each, edgecolors="0.15") for each in colours.values()]
+        figure.legend(dots, list(colours), loc="outside lower center", ncols=len(dots), frameon=False)
     if field:
         figure.colorbar(field, ax=panels.tolist(), shrink=min(1.0, 1.5 / down), label="field")
     return figure

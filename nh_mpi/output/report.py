@@ -85,11 +85,15 @@ def _indices(summary: dict[str, Any]) -> list[str]:
 
 def _levels(summary: dict[str, Any]) -> list[str]:
     lowest, lines = summary["lowest_energy"], list[str]()
-    minima = [[str(each["row"]), f"{each['energy'] - lowest:.4f}"] for each in summary["lowest_minima"]]
+    uncertain = summary.get("uncertain_rows", ())
+
+    def row_and_level(each: dict[str, Any]) -> list[str]:
+        return ["(index uncertain) " * (each["row"] in uncertain) + str(each["row"]), f"{each['energy'] - lowest:.4f}"]
+
+    minima = [row_and_level(each) for each in summary["lowest_minima"]]
     saddles = [
         [
-            str(each["row"]),
-            f"{each['energy'] - lowest:.4f}",
+            *row_and_level(each),
             " - ".join(str(end) if end >= 0 else "open" for end in each["minima"] or ()) or "not yet known",
             " / ".join("-" if barrier is None else f"{barrier:.4f}" for barrier in each["barriers"]),
         ]
@@ -149,7 +153,8 @@ def _facts(summary: dict[str, Any]) -> dict[str, str]:
         steps = counted(len(summary["path"]) // 2, "step")
         facts["path"] = f"{steps} from {' to '.join(ends)}, with a barrier of {summary['barrier']:.6g}"
     elif summary.get("seeks_path"):
-        facts["path"] = "the two minima are not joined yet"
+        remedy = "; a path may need a wider --window" * ("energy_limit" in summary)
+        facts["path"] = f"the two minima are not joined yet{remedy}"
     if summary["singular"] or summary["index_uncertain"]:
         uncertain = f", {summary['index_uncertain']:,} with an uncertain index" * summary["potential"]
         facts["singular"] = counted(summary["singular"], "point") + uncertain

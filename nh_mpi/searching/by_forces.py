@@ -63,17 +63,13 @@ class ForceMoves(Struct):
 _moves_at = struct_at(ForceMoves)
 
 
-def new_force_moves(
-    model: Model, sampler: StartSampler, collector: Collector, endings: Ints, joins: bool
-) -> ForceMoves:
-    """If the search `joins` its minima, those that a dive leaves alone in the upper window would be of no use."""
+def new_force_moves(model: Model, sampler: StartSampler, collector: Collector, endings: Ints) -> ForceMoves:
     HOPPING.bind(sampler.polisher.system.geometry, *model.space.hoppers())
     return ForceMoves(
         relaxer=new_relaxer(sampler.polisher),
         sampler=sampler,
         collector=collector,
         endings=endings,
-        kept_share=1 / 3 if joins else 1.0,
         first_energies=np.full(2 * _RECENT, -math.inf),
         x=zeros(model.space.n),
     )

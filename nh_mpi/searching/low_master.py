@@ -30,6 +30,8 @@ from nh_mpi.storage.store import Store
 
 _THOUGHT = 0.08  # the share of the time that may go to ranking the minima
 _DESCENT_SLICES = 1.5  # of work for one order
+_EARLY_SHARE = 1 / 3  # of the window
+_NETWORK_QUIET = 0.05  # of the quiet effort that saturation takes
 
 
 class LowMaster(SearchMaster):
@@ -41,7 +43,7 @@ class LowMaster(SearchMaster):
         self._waiting: deque[np.ndarray] = deque()  # records of transition states
         self._out: defaultdict[int, deque[np.ndarray]] = defaultdict(deque)  # likewise, for each worker's orders
         self._tried = UniquePoints(model.space, not options.no_symmetry)  # lately; they are out, or were too deep
-        self._descent_seconds, self._next_thought = USUAL_SLICE, 0.0
+        self._descent_seconds, self._next_thought, self._network_grows = USUAL_SLICE, 0.0, options.joins
         self._attention.rethink(store.catalogue.lowest_energy)
         self._was_joined = self._attention.meeting < math.inf
         super().__init__(model, options, store, workers, starts)
@@ -52,6 +54,11 @@ class LowMaster(SearchMaster):
     @property
     def top(self) -> float:
         return self._attention.top(self.catalogue.lowest_energy)
+
+    def _kept_share(self) -> float:
+        """High minima with no edge would draw starts from the network, so they wait until that has gone quiet."""
+        self._network_grows &= self.quietness < _NETWORK_QUIET
+        return _EARLY_SHARE if self._network_grows else 1.0
 
     def _parents(self, count: int, starts: float) -> np.ndarray:
         """Curves also go through saddles."""

@@ -69,6 +69,9 @@ class SearchMaster:
     def top(self) -> float:
         return math.inf
 
+    def _kept_share(self) -> float:
+        return 1.0
+
     def _parents(self, count: int, starts: float) -> np.ndarray:
         """Records that are to share about so many starts."""
         return self.catalogue.parents(count, self.options.indices)
@@ -113,6 +116,7 @@ class SearchMaster:
             self.top,
             saddles,
             given,
+            self._kept_share(),
         )
 
     def receive(self, worker: int, report: Report) -> None:

@@ -58,8 +58,9 @@ class SearchWorker:
         )
         usable = set(usable_moves(model, options))
         root_filter.window = math.inf if options.depth else options.window or math.inf
+        self._by_forces = None
         if usable & (DIVES | CLIMBS):
-            self._by_forces = new_force_moves(model, self.loop.sampler, root_filter, self.loop.endings, options.joins)
+            self._by_forces = new_force_moves(model, self.loop.sampler, root_filter, self.loop.endings)
             self.loop.by_forces, self.loop.by_forces_data = entry_point(move_by_forces), self._by_forces.address
         follows = options.joins or options.from_ or model.swept or model.start is not None
         self.follower = Follower(model, not options.no_symmetry, options.indices) if follows else None
@@ -140,6 +141,8 @@ class SearchWorker:
         ]
         loop.sampler.parents, loop.sampler.parent_count = order.parents.ctypes.data, len(order.parents)
         loop.shares, self.root_filter.top = order.shares, min(self.root_filter.top, order.top)
+        if self._by_forces:
+            self._by_forces.kept_share = order.kept_share
         used = loop.debts[order.shares > 0]
         loop.debts[:] = np.maximum(loop.debts - max(used.min(), np.median(used) - order.seconds), 0.0)
 

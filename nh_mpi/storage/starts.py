@@ -10,6 +10,7 @@ from nh_mpi.errors import InputError
 from nh_mpi.inputs.starts import read_points, require_names
 from nh_mpi.models.contract import Model
 from nh_mpi.options import Options
+from nh_mpi.spaces.cell.space import nearest_images
 from nh_mpi.storage.reader import ResultReader
 
 _MOST_POINTS = 100_000  # of a result file; they are its lowest
@@ -40,8 +41,8 @@ def _points(name: str | None, model: Model, options: Options) -> Doubles:
     if not len(points) or not np.isfinite(points).all():
         raise InputError(f"{path} holds no point to start from" + ": a coordinate is not finite" * bool(len(points)))
     if model.structure:
-        fixed = np.repeat(~model.structure.is_free, 3)
-        if np.abs(points - model.structure.x)[:, fixed].max(initial=0.0) > _FIXED_WITHIN:
+        shifts = (points - model.structure.x).reshape(len(points), -1, 3)[:, ~model.structure.is_free]
+        if np.abs(nearest_images(shifts, model.structure.axes)).max(initial=0.0) > _FIXED_WITHIN:
             raise InputError(f"{path} has its fixed atoms in other places than {model.title}")
     return points
 
@@ -61,4 +62,5 @@ def read_starts(model: Model, options: Options, is_new: bool) -> Starts:
 def require_two_ends(rows: list[int], model: Model) -> None:
     if len(rows) == 2 and rows[0] == rows[1]:
         remedy = "; --no-symmetry tells symmetry copies apart" * bool(model.space.generators)
+        remedy = ", up to symmetry; --depth 1 finds the hops between its copies" if model.structure else remedy
         raise InputError(f"the start and --to lead down to the same minimum{remedy}")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from nh_mpi.catalogue.records import INDEX_UNCERTAIN
 from nh_mpi.catalogue.saturation import weigh
 from nh_mpi.options import ANY_INDEX
 from nh_mpi.storage.layout import CERTIFIED, EDGES, REVISION, VERDICTS, ProblemRecord
@@ -52,7 +53,9 @@ def _analysis(store: Store) -> dict[str, int]:
 def _landscape(store: Store) -> dict[str, Any]:
     """The lowest minima and transition states of a search from forces."""
     blocks = list(store.catalogue.points.blocks(0, len(store.catalogue)))
-    energy, index = (np.concatenate([[], *(block[name] for block in blocks)]) for name in ("energy", "index"))
+    energy, index, flags = (
+        np.concatenate([[], *(block[name] for block in blocks)]) for name in ("energy", "index", "flags")
+    )
     order, ends = (
         np.argsort(energy, kind="stable"),
         {row: pair for row, *pair in store.tables.get(EDGES, np.zeros(0)).tolist()},
@@ -60,6 +63,7 @@ def _landscape(store: Store) -> dict[str, Any]:
     minima, saddles = (order[index[order] == k][:LISTED_LEVELS].tolist() for k in (0, 1))
     return {
         "noise": store.subject.identity["noise"]["force"],
+        "uncertain_rows": [row for row in minima + saddles if int(flags[row]) & INDEX_UNCERTAIN],
         "lowest_minima": [{"row": row, "energy": energy[row]} for row in minima],
         "lowest_transition_states": [
             {

@@ -170,6 +170,8 @@ def test_without_an_index_a_smooth_cluster_is_still_searched_for_every_index():
         (["start.xyz"], "needs a calculator: add, for example, --calculator emt"),
         (["start.xyz", "--calculator", "emtt"], "did you mean emt"),
         (["start.xyz", "--calculator", "nothing.here:Calculator"], "needs the module nothing"),
+        (["start.xyz", "--calculator", "numpy"], "as module:name"),
+        (["start.xyz", "--calculator", "emt", "--window", 1, "--index", 2], "with --window there is only"),
         (["start.xyz", "--calculator", "emt", "--depth", 1, "--index", 2], "only the search for minima"),
         (["start.xyz", "--calculator", "emt", "--from", "other.xyz"], "the same atoms"),
         (["broken.xyz", "--calculator", "emt"], "ASE cannot read broken.xyz"),
@@ -197,6 +199,16 @@ def test_cluster_that_lies_across_the_edge_of_a_large_box_is_free():
     boxed.wrap()
     result = solve(boxed, depth=1, starts=12)
     assert levels(result, 1)[0] == pytest.approx(levels(free, 1)[0]) and np.diff(levels(result, 0)).min() > 1e-3
+    other = boxed.copy()
+    other.positions = free.x[free.index == 0][1].reshape(-1, 3)
+    other.wrap()
+    other.write("other.vasp")
+    assert solve(boxed, to="other.vasp", starts=None).summary["stop_reason"] == "joined"
+
+
+def test_start_in_pieces_is_no_minimum():
+    with pytest.raises(RunError, match="in pieces"):
+        solve(Atoms("Cu4", [[0, 0, 0], [2.2, 0, 0], [0, 8, 0], [2.2, 8, 1]], calculator=EMT()), depth=1)
 
 
 def test_structure_that_can_turn_about_its_fixed_atoms_is_refused():

@@ -44,6 +44,19 @@ def test_window_finds_all_that_lies_in_it(stock):
     assert 1 < len(low[1]) < len(whole) and low[0] == pytest.approx(low[1]) and result.summary["index_sum"] is None
 
 
+def test_window_with_edges_has_the_minima_whose_ways_out_lie_above_it():
+    joined, alone = (solve(nh_mpi.lj(22), index=index, window=1.5, starts=None) for index in ((0, 1), 0))
+    low = [np.sort(each.energy[(each.index == 0) & (each.energy < -85.31)]) for each in (joined, alone)]
+    assert len(low[0]) == 20 and low[0] == pytest.approx(low[1])
+
+
+def test_graph_shows_minima_that_are_not_joined():
+    solve(nh_mpi.lj(7), index=0, out="apart.h5", stop_at=4, starts=None)
+    (lines,) = nh_mpi.plot("apart.h5", kind="disconnectivity").axes[0].collections
+    ends = np.concatenate(lines.get_segments())[:, 1]
+    assert set(nh_mpi.load("apart.h5").energy) < set(ends) and len(set(ends)) > 4
+
+
 def test_edges_of_a_window_are_those_of_connect():
     result = solve(nh_mpi.lj(7), index=(0, 1), window=2.5, starts=5000)
     solve_to(16, nh_mpi.lj(7), index=(0, 1), out="all.h5")
