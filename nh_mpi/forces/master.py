@@ -27,7 +27,7 @@ from nh_mpi.text import counted
 _OPEN_CEILING = 6.0  # eV above a minimum, where no window is given: a bond or two
 _OVERSHOOT = (1.3, 0.3)  # a curve may pass so many times, and eV, above the window: it does not keep to the lowest way
 # A minimum is exhausted after so many curves, and so many for each free coordinate, have given nothing new ...
-_QUIET_CURVES, _QUIET_CURVES_EACH, _MOST_COUNTED = 60, 4, 300
+_QUIET_CURVES, _QUIET_CURVES_EACH, _MOST_COUNTED = 60, 4, 600
 _PATIENCE = 2.0  # ... and so many times the curves that its transition states took.
 _LEAST_FOR_GUESSES = 15  # coordinates; a smaller molecule has no second place like the first
 _PRIOR_CALLS = 150.0  # a move starts as if it had found one point for this many calls

@@ -7,6 +7,7 @@ from ase import Atoms
 from ase.build import add_adsorbate, fcc111, molecule
 from ase.calculators.calculator import Calculator
 from ase.calculators.emt import EMT
+from ase.calculators.lj import LennardJones
 from ase.constraints import FixAtoms
 from support import solve
 from tblite.ase import TBLite
@@ -31,8 +32,8 @@ class Blurred(Calculator):
 
 def blurred(kind):
     random = np.random.default_rng(1)
-    if noise := {"noisy": 0.005, "very noisy": 0.03}.get(kind):
-        return Blurred(np.array, lambda forces: forces + noise * random.normal(size=forces.shape))
+    if kind == "noisy":
+        return Blurred(np.array, lambda forces: forces + 0.005 * random.normal(size=forces.shape))
     return Blurred(*[np.float32 if kind == "single" else lambda values: values.round(4)] * 2)
 
 
@@ -58,7 +59,7 @@ def test_blurred_forces_give_the_same_soft_hop_once(kind):
 def test_moment_that_counts_only_in_the_total_does_not_tell_atoms_apart():
     ethyl = molecule("C2H5", calculator=TBLite(verbosity=0))
     assert np.ptp(ethyl.get_initial_magnetic_moments()[ethyl.numbers == 6]) == 1
-    result = solve(ethyl, depth=1, window=2.0, starts=60)
+    result = solve(ethyl, depth=1, window=2.5, starts=400, stop_at=3)
     shift = result.energy.argmax()  # of a hydrogen atom to the other carbon
     assert result.energy[shift] - result.energy[0] == pytest.approx(1.768, abs=0.002)
     assert [shift, 0, 0] in result.edges.tolist()
@@ -85,7 +86,8 @@ def test_charge_that_the_calculator_minds_tells_atoms_apart():
 
 
 def test_uncertain_index_is_marked_in_the_table_and_the_export():
-    result = solve(oxygen_on_platinum(blurred("very noisy")), depth=1, starts=3, out="soft.h5")
+    helium = Atoms("He3", 2.06 * np.eye(3), calculator=LennardJones(sigma=2.6, epsilon=9e-4, rc=100))
+    result = solve(helium, depth=1, starts=1, out="soft.h5")
     nh_mpi.export("soft.h5", "soft.xyz")
     marks = [bool(frame.info["index_uncertain"]) for frame in ase.io.read("soft.xyz", ":")]
     assert marks == result.index_uncertain.tolist() and str(result).count("(index uncertain)") == sum(marks) > 0

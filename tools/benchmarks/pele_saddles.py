@@ -1,7 +1,7 @@
 """Run by pele's own Python: prints as JSON the transition states that it finds in SECONDS, from SEED, for ATOMS.
 
 It hops between minima, and from each makes a displaced transition-state search, with pele's compiled potential. The
-push, the tolerance and the step limit are among the best of 16 settings: a gentle push finds half as many.
+push, the tolerance and the step limit are the best of a dozen settings or more for each size.
 """
 
 import json
@@ -14,7 +14,7 @@ from pele.systems import LJCluster
 from pele.transition_states import findTransitionState
 
 seconds, seed, atoms = float(sys.argv[1]), int(sys.argv[2]), int(sys.argv[3])
-highest, size = {13: (-34, 0.35), 38: (-164, 0.2)}[atoms]
+highest, size, tolerance, steps = {13: (-34, 0.35, 1e-3, 60), 38: (0, 0.1, 1e-2, 30)}[atoms]
 np.random.seed(seed)
 system = LJCluster(atoms)
 potential, found = system.get_potential(), []
@@ -25,7 +25,7 @@ while time.perf_counter() < deadline:
     minimum = hop.coords if hop.success and hop.energy < highest else minimum
     push = np.random.normal(size=3 * atoms)
     try:
-        saddle = findTransitionState(minimum + size * push, potential, tol=1e-3, nsteps=60, verbosity=0)
+        saddle = findTransitionState(minimum + size * push, potential, tol=tolerance, nsteps=steps, verbosity=0)
     except Exception:  # a failed search is an ordinary event for it
         continue
     if saddle.success:
