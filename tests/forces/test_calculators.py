@@ -86,7 +86,7 @@ def test_charge_that_the_calculator_minds_tells_atoms_apart():
 
 
 def test_uncertain_index_is_marked_in_the_table_and_the_export():
-    helium = Atoms("He3", 2.06 * np.eye(3), calculator=LennardJones(sigma=2.6, epsilon=9e-4, rc=100))
+    helium = Atoms("He3", 2.06 * np.eye(3), calculator=LennardJones(sigma=2.6, epsilon=5e-4, rc=100))
     result = solve(helium, depth=1, starts=1, out="soft.h5")
     nh_mpi.export("soft.h5", "soft.xyz")
     marks = [bool(frame.info["index_uncertain"]) for frame in ase.io.read("soft.xyz", ":")]
