@@ -72,8 +72,9 @@ def check_symmetries(model: Model, extra_points: int) -> None:
 
 def is_near_root(evaluator: Evaluator, model: Model, x: Doubles) -> bool:
     """A loose test, for a calibrated model and a point that ought to be a root."""
-    f, scale = evaluator.values(x)[1], np.array(model.space.scale)
+    scale = np.array(model.space.scale)
     if not evaluator.routine.new_bounds:
+        f = evaluator.values(x)[1]
         if np.abs(f * np.array(model.weights)).max() <= 1e-6:
             return True
         return bool(np.all(np.abs(f) <= 1e-7 * np.abs(evaluator.slopes(x)[1]) @ (scale + np.abs(x))))

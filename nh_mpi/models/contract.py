@@ -134,12 +134,13 @@ class Evaluator:
 def finite_sizes(jacobian: Any) -> Any:
     """The absolute values of a dense or a sparse matrix, with zero for what is not finite."""
     sizes = abs(jacobian)
-    np.nan_to_num(sizes if isinstance(sizes, np.ndarray) else sizes.data, copy=False, posinf=0.0)
+    entries = sizes if isinstance(sizes, np.ndarray) else sizes.data
+    entries[~np.isfinite(entries)] = 0.0
     return sizes
 
 
 def mirrored(upper: Doubles) -> Doubles:
-    return np.triu(upper) + np.triu(upper, 1).T
+    return np.where(np.tri(len(upper), dtype=bool), upper.T, upper)
 
 
 def variant_for(model: Model, identity: dict[str, Any]) -> Model:
