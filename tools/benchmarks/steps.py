@@ -17,9 +17,9 @@ from numba.extending import get_cython_function_address
 import nh_mpi
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.compiled.kernels import kernel, prepare
-from nh_mpi.compiled.vectors import padded_copy
 from nh_mpi.options import Options
 from nh_mpi.searching.master import SearchMaster
+from nh_mpi.searching.moves import CURVE_FROM_ROOT, CURVE_THROUGH, draw_start
 from nh_mpi.searching.worker import SearchWorker
 from nh_mpi.storage.starts import read_starts
 from nh_mpi.storage.store import Store, subject_of
@@ -71,12 +71,11 @@ def step_seconds(problem: nh_mpi.Problem, seed: int, seconds: float, points: int
     master, worker = pair_up(problem, seed)
     while len(master.catalogue) < points:
         master.receive(0, worker.perform(master.order(0)))
-    curve, random, spent, steps = worker.loop.curve, np.random.default_rng(seed), 0.0, 0
+    worker.perform(master.order(0))  # now they are its parents
+    curve, sampler, spent, steps = worker.loop.curve, worker.loop.sampler, 0.0, 0
     prepare(_walk)
     while spent < seconds:
-        root = master.catalogue.parents(1, master.options.indices)["x"][0]
-        curve.d[: len(root)] = random.normal(size=len(root))
-        if begin(curve, padded_copy(root), True):
+        if draw_start(sampler, CURVE_THROUGH) == CURVE_FROM_ROOT and begin(curve, sampler.polisher.x, True):
             began = time.perf_counter()
             steps += _walk(curve, worker.loop.guesses, 500)
             spent += time.perf_counter() - began
@@ -136,11 +135,12 @@ def _timed(words: list[str], **environment: str) -> float:
 
 
 def arrays(seeds: range) -> None:
-    """The lattice from its file beside the built-in one, and a long chain."""
+    """The lattice from its file beside the built-in one, which has 631 classes, and a long chain."""
     for problem in (nh_mpi.phi4(4, 0.3), nh_mpi.Problem.from_file(ROOT / "jobs/phi4.toml")):
-        runs = [nh_mpi.search(problem, seed=seed, progress=False).summary for seed in seeds]
-        waited = median(run["search_seconds"] for run in runs)
-        print(f"{runs[0]['problem']}: {[run['total'] for run in runs]} points, saturated in {waited:.2f} s", flush=True)
+        for label, stop_at in (("saturated", None), ("the last one", 631)):
+            runs = [nh_mpi.search(problem, seed=seed, stop_at=stop_at, progress=False).summary for seed in seeds]
+            waited, totals = median(run["search_seconds"] for run in runs), [run["total"] for run in runs]
+            print(f"{runs[0]['problem']}: {totals} points, {label} in {waited:.2f} s", flush=True)
     chain = ROOT / "jobs/bratu.toml"
     with tempfile.TemporaryDirectory() as cache:
         first, later = (_timed(command(1, chain), NH_MPI_CACHE=cache) for _ in range(2))
