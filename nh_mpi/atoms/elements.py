@@ -7,7 +7,9 @@ import numpy as np
 
 from nh_mpi.compiled.arrays import Doubles, Ints
 from nh_mpi.errors import import_extra
-from nh_mpi.spaces.cell.space import nearest_images
+from nh_mpi.models.contract import Structure
+from nh_mpi.spaces.cell.space import Cell, nearest_images
+from nh_mpi.storage.layout import ProblemRecord
 
 BONDED = 1.25  # times the sum of two covalent radii
 _HYDROGEN_MOLECULE = 0.74  # Å; twice the covalent radius is too short for it
@@ -68,6 +70,22 @@ class Elements:
         """Whether some free atom that is no metal has a covalent bond."""
         stretches = (self.distances(x) / self.lengths)[self.is_free & ~self.is_substrate & ~self.is_metal]
         return bool(_SHORTEST_BOND < stretches.min(initial=np.inf) < BONDED)
+
+
+def elements_of(structure: Structure) -> Elements:
+    return Elements(structure.calculation.atoms.numbers, structure.is_free, structure.axes)
+
+
+def free_elements(numbers: Ints) -> Elements:
+    """Of a molecule by itself."""
+    return Elements(numbers, np.ones(len(numbers), bool), np.zeros((0, 3)))
+
+
+def stored_elements(problem: ProblemRecord) -> Elements:
+    numbers, symbols = import_extra("ase.data", "ase").atomic_numbers, problem.identity["elements"]
+    is_free = ~np.isin(np.arange(len(symbols)), problem.identity.get("structure", {}).get("fixed", []))
+    axes = np.reshape(problem.space.axes if isinstance(problem.space, Cell) else (), (-1, 3))
+    return Elements(np.array([numbers[each] for each in symbols]), is_free, axes)
 
 
 def bonds_of(adjacency: np.ndarray) -> frozenset[Bond]:

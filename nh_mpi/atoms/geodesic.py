@@ -22,13 +22,16 @@ def best_rotation(moving: Doubles, fixed: Doubles) -> Doubles:
     return left @ right
 
 
-def laid_on(elements: Elements, x: Doubles, reference: Doubles) -> Doubles:
-    """x, turned and shifted onto the reference if it is free, or else with each atom at its nearest image."""
-    places, others = x.reshape(-1, 3), reference.reshape(-1, 3)
+def laid_on(elements: Elements, frames: Doubles, reference: Doubles) -> Doubles:
+    """One geometry, or several as one body, turned and shifted so that the first lies on the reference.
+
+    Where they cannot turn, each atom is at its nearest image.
+    """
+    places, others = frames.reshape(-1, len(elements), 3), reference.reshape(-1, 3)
     if len(elements.axes) or not elements.is_free.all():
-        return (others + elements.nearest(places - others)).ravel()
-    places, centre = places - places.mean(axis=0), others.mean(axis=0)
-    return (places @ best_rotation(places, others - centre) + centre).ravel()
+        return (places - places[0] + others + elements.nearest(places[0] - others)).reshape(frames.shape)
+    places, centre = places - places[0].mean(axis=0), others.mean(axis=0)
+    return (places @ best_rotation(places[0], others - centre) + centre).reshape(frames.shape)
 
 
 def geodesic(elements: Elements, start: Doubles, end: Doubles, count: int, random: np.random.Generator) -> Doubles:

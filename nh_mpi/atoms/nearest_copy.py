@@ -4,76 +4,99 @@ Like atoms are paired by an assignment, and a free cluster is then turned to fit
 That need not give the very nearest copy.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 import scipy
 
 from nh_mpi.atoms.geodesic import best_rotation
-from nh_mpi.atoms.surface import Surface
 from nh_mpi.compiled.arrays import Doubles, Ints
 from nh_mpi.spaces.cell.operations import parts
 from nh_mpi.spaces.cell.space import Cell, nearest_images
-from nh_mpi.spaces.cluster.space import Cluster, likely_rotations
+from nh_mpi.spaces.cluster.space import Cluster
+from nh_mpi.spaces.space import Space
 
+TELLING_ATOMS = 16  # so many are enough to judge a first guess
 _UNLIKE = 1e6  # Å², for a pair that may not be swapped
-_REACH = 0.35  # bonds; two atoms so like two others in their places give an orientation to try
-_MOST_ORIENTATIONS, _MOST_FITTED, _ROUNDS = 400, 12, 6
-_TELLING_ATOMS = 16  # the most exposed ones, which pick the operations of a cell that are worth an assignment
+_ANCHORINGS, _RANDOM_ORIENTATIONS = 40, 200  # first guesses for each pair of anchors, and for structures far apart
+_FITTED, _ROUNDS = (3, 12), (3, 6)  # for structures that are alike, and for any
 
 
-def _pairing(squares: Doubles, is_like: np.ndarray) -> Ints:
-    return scipy.optimize.linear_sum_assignment(np.where(is_like, squares, _UNLIKE))[1]
+def _frames(along: Doubles, across: Doubles) -> Doubles:
+    """(k, 3, 3), orthonormal by columns and right-handed."""
+    given = np.stack([along, across], axis=-1)
+    frames = np.linalg.qr(given)[0]
+    frames *= np.copysign(1, np.einsum("kij,kij->kj", frames, given))[:, None]
+    return np.dstack([frames, np.cross(frames[:, :, 0], frames[:, :, 1])])
 
 
-def _cluster_copies(space: Cluster, x: Doubles, reference: Doubles) -> Iterator[Doubles]:
-    from scipy.spatial.transform import Rotation  # slow to load
-
-    places, others = x.reshape(-1, 3), reference.reshape(-1, 3)
-    centre, is_like = others.mean(axis=0), np.equal.outer(space.species, space.species)
-    places, others = places - places.mean(axis=0), others - centre
-    random = Rotation.from_quat(np.random.default_rng(0).normal(size=(_MOST_ORIENTATIONS, 4))).as_matrix()
-    random[::2] *= -1 if space.mirrors else 1
-    likely = list(likely_rotations(places, others, _REACH * space.bond, space.mirrors))[:_MOST_ORIENTATIONS]
-    turned = places @ np.array([best_rotation(places, others), *likely, *random])
-
-    def squares(each: Doubles) -> Doubles:
-        return np.sum(others**2, axis=1)[:, None] + np.sum(each**2, axis=1) - 2 * others @ each.T
-
-    misfits = [np.where(is_like, squares(each), _UNLIKE).min(axis=1).sum() for each in turned]
-    for each in turned[np.argsort(misfits)[:_MOST_FITTED]]:
-        for _ in range(_ROUNDS):
-            each = each[_pairing(squares(each), is_like)]
-            each = each @ best_rotation(each, others)
-        yield (each + centre).ravel()
+def _anchored_rotations(a: Doubles, b: Doubles, costs: Doubles) -> Doubles:
+    """Those that take two outer atoms of a to two of b which lie alike."""
+    radii, others, rotations = np.linalg.norm(a, axis=1), np.linalg.norm(b, axis=1), []
+    sides = np.linalg.norm(b[:, None] - b, axis=2) + np.diag(np.full(len(b), _UNLIKE))
+    for first in np.argsort(radii)[[-1, len(a) // 2]]:  # one of the two may be an atom that moves
+        second = np.linalg.norm(np.cross(a, a[first]), axis=1).argmax()
+        one, two = (np.abs(others - radii[k]) + costs[k] for k in (first, second))
+        misfit = one[:, None] + two + np.abs(sides - np.linalg.norm(a[first] - a[second]))
+        p, q = np.unravel_index(np.argsort(misfit, axis=None)[:_ANCHORINGS], misfit.shape)
+        frames = _frames(np.vstack([a[first], b[p]]), np.vstack([a[second], b[q]]))
+        rotations.append(frames[0] @ frames[1:].transpose(0, 2, 1))
+    return np.concatenate(rotations)
 
 
-def _cell_copies(surface: Surface, space: Cell, x: Doubles, reference: Doubles) -> Iterator[Doubles]:
-    free, axes = surface.free, surface.structure.axes
-    others, species = reference.reshape(-1, 3)[free], np.take(space.species, free)
-    rotations, shifts = parts(np.array(space.operations))
-    images, is_like = (
-        x.reshape(-1, 3)[free] @ rotations.transpose(0, 2, 1) + shifts[:, None],
-        species[:, None] == species,
-    )
-    telling = surface.exposed(reference[surface.moving], _TELLING_ATOMS)[::3] // 3
+def _orientations(space: Cluster, a: Doubles, b: Doubles, costs: Doubles, are_alike: bool) -> Doubles:
+    """(k, atoms, 3). The first keeps the numbering."""
+    guesses, random = [], np.zeros((0, 3, 3))
+    if not are_alike:
+        from scipy.spatial.transform import Rotation  # slow to load
 
-    def misfit(image: Doubles) -> float:
-        squares = np.sum(nearest_images(image - others[telling, None], axes) ** 2, axis=2)
-        return float(np.where(is_like[telling], squares, _UNLIKE).min(axis=1).sum())
-
-    for image in sorted(images, key=misfit)[:_MOST_FITTED]:
-        apart, copy = nearest_images(image - others[:, None], axes), reference.reshape(-1, 3).copy()
-        copy[free] += apart[np.arange(len(free)), _pairing(np.sum(apart**2, axis=2), is_like)]
-        yield copy.ravel()
+        random = Rotation.from_quat(np.random.default_rng(0).normal(size=(_RANDOM_ORIENTATIONS, 4))).as_matrix()
+    for hand in (a, -a) if space.mirrors else (a,):
+        guesses.append(hand @ np.vstack([[best_rotation(hand, b)], _anchored_rotations(hand, b, costs), random]))
+    return np.concatenate(guesses)
 
 
-def nearest_copy(surface: Surface, x: Doubles, reference: Doubles) -> Doubles:
-    """x in the numbering and the frame of the reference. Both hold the fixed atoms too."""
-    space = surface.space
+def _images(space: Cell, a: Doubles, b: Doubles) -> Doubles:
+    """Likewise, each slid towards b as far as the cell allows."""
+    (rotations, shifts), sliding = parts(np.array(space.operations)), space.motions.shifts
+    images = a @ rotations.transpose(0, 2, 1) + shifts[:, None]
+    apart = nearest_images(images - b, np.reshape(space.axes, (-1, 3)))
+    return images - apart.mean(axis=1, keepdims=True) @ sliding.T @ sliding
+
+
+def nearest_copy(
+    space: Space, x: Doubles, reference: Doubles, telling: Ints | None = None, are_alike: bool = False
+) -> Doubles:
+    """x in the numbering and the frame of the reference. Both hold the fixed atoms too.
+
+    The `telling` free atoms judge the first guesses. It is far quicker if the two `are_alike` but for a few atoms.
+    """
     assert isinstance(space, Cluster | Cell)
+    free = np.sort(space.free) if isinstance(space, Cell) else np.arange(len(space.species))
+    axes = np.reshape(space.axes if isinstance(space, Cell) else (), (-1, 3))
+    a, b, species = x.reshape(-1, 3)[free], reference.reshape(-1, 3)[free], np.take(space.species, free)
+    costs, everyone = _UNLIKE * (species[:, None] != species), np.arange(len(free))
     if isinstance(space, Cluster):
-        copies = _cluster_copies(space, x, reference)
-    else:
-        copies = _cell_copies(surface, space, x, reference)
-    return min(copies, key=lambda each: np.sum((each - reference) ** 2))
+        a, b = a - a.mean(axis=0), b - b.mean(axis=0)
+    guesses = _images(space, a, b) if isinstance(space, Cell) else _orientations(space, a, b, costs, are_alike)
+
+    def squares(places: Doubles, atoms: Ints) -> Doubles:
+        """(..., atoms of b, places)"""
+        if len(axes):
+            apart = nearest_images(places[..., None, :, :] - b[atoms, None], axes)
+            return np.einsum("...k,...k", apart, apart) + costs[atoms]
+        own = np.sum(places**2, axis=-1)[..., None, :] - 2 * b[atoms] @ places.swapaxes(-1, -2)
+        return own + np.sum(b[atoms] ** 2, axis=1)[:, None] + costs[atoms]
+
+    def moves(places: Doubles) -> Doubles:
+        for _ in range(_ROUNDS[not are_alike] if isinstance(space, Cluster) else 1):
+            places = places[scipy.optimize.linear_sum_assignment(squares(places, everyone))[1]]
+            places = places @ best_rotation(places, b) if isinstance(space, Cluster) else places
+        return nearest_images(places - b, axes)
+
+    if telling is None:
+        telling = np.searchsorted(free, space.free[:TELLING_ATOMS]) if isinstance(space, Cell) else everyone
+    batches = np.array_split(guesses, 1 + len(guesses) * len(telling) * len(free) // 1_000_000)
+    misfits = np.concatenate([squares(each, telling).min(axis=2).sum(axis=1) for each in batches])
+    best = {0, *np.argsort(misfits, kind="stable")[: _FITTED[not are_alike]].tolist()}
+    copy = reference.reshape(-1, 3).copy()
+    copy[free] += min((moves(guesses[k]) for k in sorted(best)), key=lambda each: np.sum(each**2))
+    return copy.ravel()

@@ -8,7 +8,7 @@ import numpy as np
 import scipy  # its parts load at their first use, so other searches do not wait for them
 
 from nh_mpi.atoms.bonds import Neighbours, Pairs
-from nh_mpi.atoms.elements import BONDED, Elements, pieces
+from nh_mpi.atoms.elements import BONDED, Elements, elements_of, pieces
 from nh_mpi.compiled.arrays import Doubles, Ints
 from nh_mpi.errors import RunError
 from nh_mpi.models.callbacks import users_traceback
@@ -63,7 +63,7 @@ class Surface:
 
     @functools.cached_property
     def elements(self) -> Elements:
-        return Elements(self.structure.calculation.atoms.numbers, self.structure.is_free, self.structure.axes)
+        return elements_of(self.structure)
 
     @functools.cached_property
     def has_molecules(self) -> bool:

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from nh_mpi.atoms.elements import Elements
-from nh_mpi.atoms.geodesic import best_rotation, geodesic
+from nh_mpi.atoms.geodesic import geodesic, laid_on
 from nh_mpi.chemistry.graphs import BondGraph
 from nh_mpi.chemistry.lining_up import rotatable_bonds, turned
 from nh_mpi.chemistry.mapping import least_motion
@@ -20,15 +20,6 @@ def _renumbered(frames: Doubles, atoms: Ints) -> Doubles:
     return frames.reshape(len(frames), -1, 3)[:, atoms].reshape(frames.shape)
 
 
-def _moved_onto(elements: Elements, frames: Doubles, reference: Doubles) -> Doubles:
-    """All frames as one body, so that the first lies on the reference."""
-    places, others = frames.reshape(len(frames), -1, 3), reference.reshape(-1, 3)
-    if len(elements.axes) or not elements.is_free.all():
-        return (places + others + elements.nearest(places[0] - others) - places[0]).reshape(frames.shape)
-    places, centre = places - places[0].mean(axis=0), others.mean(axis=0)
-    return (places @ best_rotation(places[0], others - centre) + centre).reshape(frames.shape)
-
-
 def fitted(elements: Elements, frames: Doubles, reference: Doubles, may_mirror: bool) -> Doubles | None:
     """The frames, so that the first is as near to the reference as it can be. None if they are of two species."""
     here, found = BondGraph(elements, reference), []
@@ -36,7 +27,7 @@ def fitted(elements: Elements, frames: Doubles, reference: Doubles, may_mirror: 
         there = BondGraph(elements, images[0])
         mappings = (each for each in here.isomorphisms(there) if 1 in here.hands_under(there, each))
         for mapping in itertools.islice(mappings, _MOST_NUMBERINGS):
-            moved = _moved_onto(elements, _renumbered(images, least_motion(here, there, mapping).atoms), reference)
+            moved = laid_on(elements, _renumbered(images, least_motion(here, there, mapping).atoms), reference)
             found.append(moved)
     return min(found, key=lambda each: np.sum((each[0] - reference) ** 2), default=None)
 
@@ -56,14 +47,14 @@ def bridge(elements: Elements, x: Doubles, other: Doubles) -> Doubles:
         x = frames[-1]
         for bond, side, angle in rotors:
             x = turned(here, x, bond, side, angle / count)
-        frames.append(_moved_onto(elements, x[None], frames[-1])[0])
+        frames.append(laid_on(elements, x, frames[-1]))
     return np.concatenate([frames, geodesic(elements, frames[-1], other, 13, np.random.default_rng(0))[1:]])
 
 
 def continued(elements: Elements, film: Doubles, frames: Doubles) -> Doubles:
     """The film, a bridge, and the frames, which are numbered as the film is."""
     between = bridge(elements, film[-1], frames[0])
-    return np.concatenate([film, between[1:], _moved_onto(elements, frames, between[-1])])
+    return np.concatenate([film, between[1:], laid_on(elements, frames, between[-1])])
 
 
 def smoothed(frames: Doubles) -> tuple[Doubles, Ints]:

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from nh_mpi.atoms.elements import Elements
+from nh_mpi.atoms.elements import free_elements
 from nh_mpi.chemistry.graphs import BondGraph
 from nh_mpi.kinetics.system import System
 from nh_mpi.spaces.cluster.space import cluster_space
@@ -23,7 +23,7 @@ class _Molecule:
         self.key, self.energy, self.x = key, record["energy"], filled(record["x"]).reshape(-1, 3)[order].ravel()
         self.species = tuple(system.species[atoms].tolist())
         self.formula = self.species, int(record["charge"]), int(record["multiplicity"])
-        elements = Elements(system.elements.numbers[atoms], np.ones(len(atoms), bool), np.zeros((0, 3)))
+        elements = free_elements(system.elements.numbers[atoms])
         self.graph, self._has_mirrors = BondGraph(elements, self.x), system.has_mirrors
 
     def is_compound_of(self, other: "_Molecule") -> bool:

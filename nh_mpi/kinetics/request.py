@@ -14,6 +14,7 @@ _KELVINS, _PASCALS = (
     {"kpa": 1e3, "mbar": 100.0, "pa": 1.0, "bar": 1e5, "atm": _ATMOSPHERE, "torr": _ATMOSPHERE / 760},
 )
 _SANE = (1e-30, 1e30)  # beyond these, powers of the number overflow
+_HOTTEST = 1e6  # K; a mode's entropy loses its digits far above this
 _MOST_ROWS = 2**62
 
 
@@ -49,7 +50,9 @@ class Request(NamedTuple):
             pressure = _quantity(
                 "pressure", _ATMOSPHERE if pressure is None else pressure, _PASCALS, "1atm, 2bar or 101325Pa"
             )
-            return cls(_quantity("temperature", temperature, _KELVINS, "298.15, in kelvin"), pressure, rows)
+            if (kelvins := _quantity("temperature", temperature, _KELVINS, "298.15, in kelvin")) > _HOTTEST:
+                raise InputError(f"temperature must be at most {_HOTTEST:,.0f} K, not {shortened(temperature)}")
+            return cls(kelvins, pressure, rows)
         if temperature is None:
             raise InputError(f"{problem.title} has no kelvin: give --temperature as kT, in its own unit of energy")
         if pressure is not None:

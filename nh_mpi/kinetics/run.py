@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy
 
+from nh_mpi.chemistry.thermochemistry import ase_thermochemistry
 from nh_mpi.compiled.arrays import Ints
 from nh_mpi.errors import InputError
 from nh_mpi.inputs.loading import rebuild
@@ -102,6 +103,8 @@ class _Run:
         if request.rows:
             _check_passage(self._landscape, request.rows, name)
         self._system = System(store.problem) if request.pressure else None
+        if self._system:
+            ase_thermochemistry()  # before any call is spent
         self._grouping = find_species(store, self._system, self._landscape)
         self.vibrations = Vibrations(store.tables, len(store.catalogue))
         self.job: HessianJob | RowQueue | None = None

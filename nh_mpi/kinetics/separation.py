@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nh_mpi.atoms.elements import Elements
+from nh_mpi.atoms.elements import free_elements
 from nh_mpi.atoms.internal_state import state_kind
 from nh_mpi.atoms.steps import PathAbandoned
 from nh_mpi.atoms.surface import CalculatorFailed, Surface
@@ -103,7 +103,7 @@ class Separator:
         surface = self.surface(atoms, x, state)
         locator = Locator(surface, max(_FMAX, default_fmax(surface.noise, surface.n)))
         record = locator.minimum(state_kind(surface)(surface, x), [])[0][0]
-        elements = Elements(surface.elements.numbers, surface.elements.is_free, np.zeros((0, 3)))
+        elements = free_elements(surface.elements.numbers)
         if not np.array_equal(elements.adjacency(x), elements.adjacency(record["x"])):
             raise _Inseparable(NOT_STABLE)
         return float(record["energy"]), record["x"]

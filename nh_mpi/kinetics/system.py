@@ -1,16 +1,14 @@
 """What a result file says of its atoms, without a calculator."""
 
-import functools
 from typing import Any
 
 import numpy as np
 
-from nh_mpi.atoms.elements import Elements
+from nh_mpi.atoms.elements import stored_elements
 from nh_mpi.atoms.normal_modes import NormalModes, free_modes, free_motions, mass_weighted_curvatures, normal_modes
 from nh_mpi.chemistry.thermochemistry import UNIT_WAVENUMBER
 from nh_mpi.compiled.arrays import Doubles, Ints
 from nh_mpi.errors import InputError
-from nh_mpi.models.constraints import held_directions
 from nh_mpi.models.electrons import Electrons, lowest_multiplicity, settle_electrons
 from nh_mpi.models.structures import species_of
 from nh_mpi.spaces.cell.space import Cell
@@ -37,7 +35,7 @@ class System:
     def __init__(self, problem: ProblemRecord) -> None:
         space, atoms = problem.space, stored_atoms(problem, np.zeros(problem.space.n))
         assert isinstance(space, Cluster | Cell)
-        self.space, self.masses, self._atoms = space, atoms.get_masses(), atoms
+        self.space, self.masses, self.elements = space, atoms.get_masses(), stored_elements(problem)
         if not np.all(self.masses > 0):
             raise InputError(f"an atom of {problem.title} has no mass, so there are no frequencies")
         self.is_gas, self.has_mirrors = isinstance(space, Cluster), space.mirror_image(np.zeros(space.n)) is not None
@@ -48,12 +46,6 @@ class System:
         self.charge: Any = charge or 0
         self.multiplicity = multiplicity or lowest_multiplicity(atoms, self.charge)
         self.formula: str = atoms.get_chemical_formula()
-
-    @functools.cached_property
-    def elements(self) -> Elements:
-        is_free = np.trace(held_directions(self._atoms), axis1=1, axis2=2) < 2.5
-        axes = np.reshape(self.space.axes if isinstance(self.space, Cell) else (), (-1, 3))
-        return Elements(self._atoms.numbers, is_free, axes)
 
     def free_spectrum(self, hessian: Doubles, x: Doubles, gradient: Doubles, index: int, atoms: Any) -> Spectrum:
         """Of these atoms alone, as a gas."""

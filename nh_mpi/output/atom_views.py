@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from nh_mpi.atoms.elements import BONDED
 from nh_mpi.compiled.arrays import Doubles, Ints
 from nh_mpi.errors import import_extra
 from nh_mpi.spaces.cell.space import Cell, nearest_images
@@ -11,7 +12,7 @@ from nh_mpi.storage.layout import ProblemRecord
 _MODEL_COLOUR, _MODEL_RADIUS = "#80d1e3", 1.06  # argon's, for the atoms of a pair potential
 _BALL, _LEAST_BALL = 0.4, 0.12  # a ball's radius is this share of the covalent one, plus so many Å
 _SUBSTRATE_BALL = 0.9  # share; a surface is drawn nearly filled, and without bonds
-_BONDED, _LEAST_REACH = 1.25, 0.45  # times the covalent radius; Å, so that H₂ has its bond
+_LEAST_REACH = 0.45  # Å, so that H₂ has its bond
 _LAYER, _SHOWN_DEPTH = 0.6, 3.0  # Å: how rough one layer is, and how far below the surface atoms are still drawn
 _TILT = np.linalg.qr([[1.0, 0.15, 0.3], [-0.1, 1.0, 0.35], [-0.3, -0.4, 1.0]])[0]
 _TILT *= np.sign(np.diag(_TILT))
@@ -41,7 +42,7 @@ class AtomStyle:
             self._stretch = 2 * _MODEL_RADIUS / space.bond
         is_filled = np.full(count, len(self.axes) > 0) & (radii > _MODEL_RADIUS)
         self.balls = np.where(is_filled, _SUBSTRATE_BALL * radii, _BALL * radii + _LEAST_BALL)
-        self.reach = np.where(is_filled, 0.0, np.maximum(_BONDED * radii, _LEAST_REACH))
+        self.reach = np.where(is_filled, 0.0, np.maximum(BONDED * radii, _LEAST_REACH))
 
     def _facing(self) -> Doubles:
         """Turns a slab's normal towards the eye, with the first axis across."""

@@ -2,25 +2,18 @@
 
 import numpy as np
 
-from nh_mpi.atoms.elements import Elements
+from nh_mpi.atoms.elements import stored_elements
 from nh_mpi.chemistry.film import continued, fitted, smoothed
 from nh_mpi.compiled.arrays import Doubles, Ints
-from nh_mpi.errors import InputError, import_extra
+from nh_mpi.errors import InputError
 from nh_mpi.output.path import stored_path
 from nh_mpi.spaces.cell.space import Cell
 from nh_mpi.spaces.cluster.space import Cluster
 from nh_mpi.storage.edge_details import EdgeDetails
-from nh_mpi.storage.layout import EDGES, ProblemRecord
+from nh_mpi.storage.layout import EDGES
 from nh_mpi.storage.reader import ResultReader
 
 _SAME_MINIMUM = 0.35  # Å; a descent ends early once it is surely on its way to a known minimum
-
-
-def stored_elements(problem: ProblemRecord) -> Elements:
-    numbers = import_extra("ase.data", "ase").atomic_numbers
-    is_free = ~np.isin(np.arange(len(problem.names)), problem.identity["structure"]["fixed"])
-    axes = np.reshape(problem.space.axes if isinstance(problem.space, Cell) else (), (-1, 3))
-    return Elements(np.array([numbers[each] for each in problem.names]), is_free, axes)
 
 
 def route_film(reader: ResultReader) -> tuple[Doubles, Ints]:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from nh_mpi.atoms.elements import stored_elements
 from nh_mpi.chemistry.network import ReactionNetwork
-from nh_mpi.output.route_film import stored_elements
 from nh_mpi.reacting.job import ChemistryTables
 from nh_mpi.storage.reader import ResultReader
 

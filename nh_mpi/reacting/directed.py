@@ -7,7 +7,6 @@ with it new legs. All ways wait in one queue by their rank.
 import dataclasses
 import heapq
 import itertools
-import logging
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -112,8 +111,7 @@ class DirectedMaster(ReactionJob):
 
     def _has_fallen_through(self) -> bool:
         """The start has changed its bonds as it relaxed. That is the answer if it has become the product."""
-        wanted = self._goal.change.applied_to(self._given) if self._goal.change else self._target
-        names = " to ".join(map(self.tables.name, (self._given, self._start)))
+        wanted = self._wanted()
         stated, own = self._goal.change, BondChange.between(self._given.bonds, self._start.bonds)
         is_product = self.chemistry.is_same(self._start, wanted) and not self.chemistry.is_same(self._given, wanted)
         if is_product or own.within(~self.elements.is_substrate) == stated:
@@ -121,11 +119,9 @@ class DirectedMaster(ReactionJob):
             self._is_target_due = False
             return True
         if self._change and (not stated or set(own.bonds) & set(stated.bonds)):
-            raise InputError(
-                f"the start changes its bonds as it relaxes, from {names}; relax it, and state the step anew"
-            )
-        if own.within(~self.elements.is_substrate).bonds:
-            logging.getLogger("nh_mpi").warning("the start changes its bonds as it relaxes, from %s", names)
+            fact = self.describe_relaxation("the start", self._given, self._start)
+            raise InputError(f"{fact}; relax it, and state the step anew")
+        self.warn_of_relaxation("the start", self._given, self._start)
         return False
 
     def _add_legs(self, one: BondGraph, other: BondGraph, handicap: float, is_direct: bool) -> None:
@@ -242,8 +238,7 @@ class DirectedMaster(ReactionJob):
             profile = self._profile(attempt, BondChange.between(given.bonds, relaxed.bonds))
             self._known.setdefault("profile", profile[::-1])
         elif not self._route:
-            names = " to ".join(map(self.tables.name, (given, relaxed)))
-            logging.getLogger("nh_mpi").warning("--to changes its bonds as it relaxes, from %s", names)
+            self.warn_of_relaxation("--to", given, relaxed)
             self._known["target"], self._target, self._queue, self._courses = relaxed.x.tolist(), relaxed, [], set()
             self._add_legs(self._start, relaxed, 0.0, True)
 

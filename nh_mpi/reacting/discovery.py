@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import logging
 import math
 from collections import deque
 from typing import Any
@@ -161,9 +160,7 @@ class DiscoveryMaster(ReactionJob):
         if attempt.purpose == "start":
             self.require_start(attempt, row)
             given, relaxed = (BondGraph(self.elements, x) for x in (self._start, self.geometry(0)))
-            if given.bonds != relaxed.bonds:
-                names = " to ".join(map(self.tables.name, (given, relaxed)))
-                logging.getLogger("nh_mpi").warning("the start changes its bonds as it relaxes, from %s", names)
+            self.warn_of_relaxation("the start", given, relaxed)
         elif attempt.purpose:
             plan, key = attempt.purpose
             if key:

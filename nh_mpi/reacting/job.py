@@ -1,7 +1,10 @@
 """What `react` and `refine` share: a search from forces whose rows are read as species and reactions."""
 
+import logging
+
 import numpy as np
 
+from nh_mpi.chemistry.changes import BondChange
 from nh_mpi.chemistry.graphs import BondGraph
 from nh_mpi.chemistry.naming import formula, smiles
 from nh_mpi.chemistry.network import ReactionNetwork, catch_up
@@ -54,6 +57,14 @@ class ReactionJob(ForceJob):
     def catch_up(self) -> None:
         points = self.catalogue.points.take(np.arange(len(self.catalogue)))
         catch_up(self.chemistry, points, self.network.edges, self.details.descents)
+
+    def describe_relaxation(self, source: str, given: BondGraph, relaxed: BondGraph) -> str:
+        before, after = self.tables.name(given), self.tables.name(relaxed)
+        return f"{source} changes its bonds as it relaxes, from {before} to {after}"
+
+    def warn_of_relaxation(self, source: str, given: BondGraph, relaxed: BondGraph) -> None:
+        if BondChange.between(given.bonds, relaxed.bonds).within(~self.elements.is_substrate).bonds:
+            logging.getLogger("nh_mpi").warning("%s", self.describe_relaxation(source, given, relaxed))
 
     def publish(self) -> None:
         super().publish()

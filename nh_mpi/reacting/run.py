@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from nh_mpi.atoms.elements import Elements
+from nh_mpi.atoms.elements import Elements, elements_of
 from nh_mpi.chemistry.changes import BondChange, possible_changes
 from nh_mpi.chemistry.graphs import BondGraph
 from nh_mpi.compiled.arrays import Doubles
@@ -45,19 +45,15 @@ _Source = str | os.PathLike[str]
 def _elements(model: Model, command: str) -> Elements:
     if not model.structure:
         raise InputError(f"{command} needs a structure and a calculator, and {model.title} has none")
-    return _elements_of(model.structure)
-
-
-def _elements_of(structure: Structure) -> Elements:
     import_extra("networkx", "chemistry")
-    return Elements(structure.calculation.atoms.numbers, structure.is_free, structure.axes)
+    return elements_of(model.structure)
 
 
 def say_planned_trials(options: Options, structure: Structure) -> None:
     """The count may shift a little once the start is relaxed."""
     log = logging.getLogger("nh_mpi")
     if log.isEnabledFor(logging.INFO) and not (options.to or options.break_ or options.form):
-        graph = BondGraph(_elements_of(structure), structure.x)
+        graph = BondGraph(elements_of(structure), structure.x)
         count = len(possible_changes(graph, active_atoms(options, len(graph.elements))))
         advice = "; --atoms narrows them, and the likeliest come first" if count > _MANY_TRIALS else ""
         log.info("about %s planned for the start, at some 50 calls each%s", counted(count, "trial"), advice)

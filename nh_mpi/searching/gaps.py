@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nh_mpi.atoms.nearest_copy import nearest_copy
+from nh_mpi.atoms.nearest_copy import TELLING_ATOMS, nearest_copy
 from nh_mpi.atoms.surface import Surface
 from nh_mpi.chemistry.conformers import soft_motions
 from nh_mpi.chemistry.film import fitted
@@ -73,12 +73,18 @@ def _conformers(surface: Surface, rows: tuple[int, int], graphs: list[BondGraph]
     return Gap(min(sum(to_go.values()) / _STAGGERED + shift, _FOR_A_REACTION), iter(dues + straight))
 
 
+def _copy_near(surface: Surface, x: Doubles, reference: Doubles) -> Doubles:
+    """In a cell, the most exposed atoms tell which operation fits."""
+    exposed = surface.exposed(reference[surface.moving], TELLING_ATOMS)[::3] // 3
+    return nearest_copy(surface.space, x, reference, None if isinstance(surface.space, Cluster) else exposed)
+
+
 def _rearrangement(surface: Surface, rows: tuple[int, int], ends: list[Doubles]) -> Gap:
     """Of atoms on a surface or in a cluster, or of a molecule that stays as it is."""
-    goal = nearest_copy(surface, ends[1], ends[0])
+    goal = _copy_near(surface, ends[1], ends[0])
 
     def found() -> Iterator[Way]:
-        goals = goal, nearest_copy(surface, ends[0], ends[1])
+        goals = goal, _copy_near(surface, ends[0], ends[1])
         for turn in range(_APPROACHES):
             yield from (Approach(*each, turn) for each in zip(ends, goals, strict=True))
             if turn == 1:
@@ -99,7 +105,7 @@ def gap_between(surface: Surface, rows: tuple[int, int], ends: list[Doubles]) ->
         return _conformers(surface, rows, graphs, [goals[0][0], goals[1][0]])
     # In a cell, the same molecules may stand in another place, have turned about their bonds, or both.
     moved = _rearrangement(surface, rows, ends)
-    copies = [nearest_copy(surface, x, reference) for x, reference in (ends[::-1], ends)]
+    copies = [_copy_near(surface, x, reference) for x, reference in (ends[::-1], ends)]
     is_inner = np.outer(~elements.is_substrate, ~elements.is_substrate)
     inner = [BondGraph(elements, each.x, each.adjacency & is_inner) for each in graphs]
     if inner[0].key != inner[1].key:

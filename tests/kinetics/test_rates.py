@@ -325,6 +325,7 @@ def test_a_model_in_a_box_has_vineyards_rate():
         ("cluster", "--temperature 1 --from 99999 --to 0", "no row 99999"),
         ("cluster", "--temperature 1 --calculator emt", "takes no --calculator"),
         ("slab", "--temperature -5C", "in kelvin"),
+        ("slab", "--temperature 1e20", "at most 1,000,000 K"),
         ("slab", "--pressure 1psi", "such as 1atm"),
         ("slab", "--calculator lj", "name the one that was searched"),
         ("sweep", "", "is a sweep"),

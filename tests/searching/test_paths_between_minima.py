@@ -15,7 +15,6 @@ from support import call
 
 import nh_mpi
 from nh_mpi.atoms.nearest_copy import nearest_copy
-from nh_mpi.atoms.surface import Surface
 from nh_mpi.models.structures import atoms_model
 
 XTB = "tblite.ase:TBLite", "verbosity=0"
@@ -71,5 +70,5 @@ def test_nearest_copy_undoes_a_turn_a_mirror_and_a_shuffle(seed):
     model, near = atoms_model(atoms, "cluster"), atoms.positions + random.normal(0, 0.1, (13, 3))
     order = np.append(random.permutation(8), 8 + random.permutation(5))
     far = -Rotation.random(random_state=seed).apply(near[order]) + 3.0
-    copy = nearest_copy(Surface(model.structure, model.space, 0.0), far.ravel(), atoms.positions.ravel())
+    copy = nearest_copy(model.space, far.ravel(), atoms.positions.ravel())
     assert np.linalg.norm(copy - atoms.positions.ravel()) <= np.linalg.norm(near - atoms.positions)
