@@ -12,7 +12,7 @@ import numpy as np
 
 from nh_mpi.atoms.elements import Bond
 from nh_mpi.chemistry.graphs import BondGraph, key_of, refined_colours
-from nh_mpi.chemistry.valences import has_lone_pair, most_neighbours, unpaired_after, valence_gaps
+from nh_mpi.chemistry.valences import has_lone_pair, most_neighbours, radical_sites, unpaired_after, valence_gaps
 from nh_mpi.compiled.arrays import Doubles, Ints
 
 _NOWHERE = -1  # the other end of an odd electron or an empty orbital
@@ -71,6 +71,13 @@ class BondChange(NamedTuple):
         i, j = np.array(self.formed, int).reshape(-1, 2).T
         return graph.distances[i, j] - graph.elements.lengths[i, j]
 
+    def recombinations(self, graph: BondGraph) -> tuple[Bond, ...]:
+        """The bonds by which the radicals that it leaves would join at once, so that it became another change."""
+        product = self.applied_to(graph)
+        sites = np.flatnonzero(radical_sites(product)).tolist()
+        pairs = ((i, j) for i, j in itertools.combinations(sites, 2) if product.labels[i] != product.labels[j])
+        return tuple(each for each in pairs if each not in self.broken)
+
     def variants(self, graph: BondGraph) -> list["BondChange"]:
         """With each twin in place of another, such as a methyl's other hydrogens; the least distance to close first."""
         atoms, found = {atom for bond in self.bonds for atom in bond}, set()
@@ -101,9 +108,8 @@ def _electron_pairs(graph: BondGraph, active: np.ndarray) -> list[_Pair]:
     ends = np.triu(conjugated + conjugated @ conjugated @ conjugated, 1)  # of a π bond, or of a diene
     pairs += [(i, j, False) for i, j in np.argwhere(ends).tolist()]
     pairs += [(i, i, False) for i in np.flatnonzero(active & has_lone_pair(graph)).tolist()]
-    is_odd = is_open & (unpaired_after(graph) > 0)
-    is_odd |= conjugated @ conjugated @ is_odd > 0  # the other end of an allyl radical
-    is_odd |= active & graph.elements.is_metal & (graph.degrees < most_neighbours(graph.elements))
+    has_empty_site = graph.elements.is_metal & (graph.degrees < most_neighbours(graph.elements))
+    is_odd = active & (radical_sites(graph) | has_empty_site)
     return pairs + [(i, _NOWHERE, False) for i in np.flatnonzero(is_odd).tolist()]
 
 

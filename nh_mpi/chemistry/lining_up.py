@@ -15,6 +15,7 @@ from nh_mpi.chemistry.graphs import BondGraph
 from nh_mpi.compiled.arrays import Doubles
 
 _READY = 1.35  # Å beyond its length, a bond is ready to form
+_APART = 3.0  # Å likewise, between radicals that are not to join
 _CLEARANCE, _HYDROGEN_CLEARANCE = 1.55, 1.3  # Å beyond a bond's length, between atoms that are not to bond
 _KEEPING, _REPELLING, _PULLING, _OPPOSING = 30.0, 1.5, 1.0, 0.3  # eV/Å²
 _STRAINED = 0.05  # eV; a given geometry that cannot get below this is compared with random ones
@@ -97,6 +98,9 @@ def _field_of_approach(graph: BondGraph, change: BondChange) -> "_ForceField":
             pair = min(b, leaving), max(b, leaving)
             if not kept[pair]:
                 least[pair], stiffness[pair] = ready + graph.distances[a, leaving], _OPPOSING
+    for pair in change.recombinations(graph):
+        if not kept[pair]:
+            least[pair], stiffness[pair] = elements.lengths[pair] + _APART, _OPPOSING
     return _ForceField(graph, least, greatest, stiffness)
 
 

@@ -63,3 +63,11 @@ def unpaired_after(graph: BondGraph) -> Ints:
     """For each atom, the valences that are left open or overfilled once all π bonds have formed."""
     gaps = valence_gaps(graph)
     return np.abs(gaps) - np.bincount(np.array(pi_bonds(graph, gaps), int).ravel(), minlength=len(gaps))
+
+
+def radical_sites(graph: BondGraph) -> np.ndarray:
+    """The atoms that may hold an odd electron, which are both ends of an allyl radical."""
+    is_open = valence_gaps(graph) > 0
+    is_odd = is_open & (unpaired_after(graph) > 0)
+    conjugated = (graph.adjacency & np.outer(is_open, is_open)).astype(int)
+    return is_odd | (conjugated @ conjugated @ is_odd > 0)

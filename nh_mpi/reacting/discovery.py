@@ -1,50 +1,34 @@
 """Every reaction of a species, and of what it becomes: a finite list of bond changes, each tried a few times."""
 
-import dataclasses
 import itertools
 import math
 from collections import deque
-from typing import Any
 
 import numpy as np
 
-from nh_mpi.chemistry.changes import BondChange, possible_changes
+from nh_mpi.chemistry.changes import possible_changes
 from nh_mpi.chemistry.conformers import rotamers
 from nh_mpi.chemistry.graphs import BondGraph
 from nh_mpi.chemistry.lining_up import rotatable_bonds
+from nh_mpi.chemistry.network import Reaction
 from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.models.contract import Model
 from nh_mpi.options import Options
 from nh_mpi.reacting.job import ReactionJob
+from nh_mpi.reacting.plan import Plan
 from nh_mpi.searching.force_job import Attempt
-from nh_mpi.searching.force_tasks import Relaxation, Trial
+from nh_mpi.searching.force_tasks import Guess, Relaxation
 from nh_mpi.storage.sections import Coverage, Trials
 from nh_mpi.storage.store import Store
 from nh_mpi.text import counted
 
 DEFAULT_WINDOW = 5.0  # eV
-_OVERSHOOT = (1.2, 3.0)  # eV above the window, at first and in later tries; a trajectory is not the lowest way
+_OVERSHOOT = 3.0  # eV above the window; a trajectory keeps all its bonds in step, which is seldom the lowest way
 _MOST_ROTAMERS = 12  # that are relaxed for one species
-_TRIES_BY_COST = ((1.2, 6), (2.2, 4), (math.inf, 2))  # by how much a change costs more than the cheapest
-_TRIES_WHEN_FOUND = 3
-_LATER = (0.7, 1.7)  # is added to a change's cost by each try: before it has a saddle, and after
-_BIASES = (0.0, -0.4, 0.4)  # towards breaking first, in each pair of tries
-_TOO_HIGH = ("left_window", "high_product")
+_MOST_SADDLE_ROTAMERS = 6
+_ROTAMER_RANK, _FOR_A_BARRIER = 0.5, 1.2  # among the trials, and more for each eV: a low barrier matters most
+_ROTAMER_WINDOW, _ROTAMER_OVERSHOOT = 0.1, 1.5  # eV above the saddle; a higher conformer adds little to a rate
 _BAR = 20  # characters
-
-
-@dataclasses.dataclass
-class _Plan:
-    """The work on one species."""
-
-    species: int
-    memory: dict[str, Any]  # in the file: the conformer that the changes are listed for, and each one's tries
-    rotamers: deque[Doubles]
-    relaxing: int = 0
-    graph: BondGraph | None = None  # once its conformers are known
-    changes: list[tuple[float, str, BondChange]] = dataclasses.field(default_factory=list)
-    running: set[str] = dataclasses.field(default_factory=set)
-    found: dict[str, float] = dataclasses.field(default_factory=dict)  # the lowest saddle for each change's key
 
 
 def active_atoms(options: Options, count: int) -> np.ndarray:
@@ -59,8 +43,9 @@ class DiscoveryMaster(ReactionJob):
         assert model.structure
         self.history.set_search_key("react")
         self._active, self._start = active_atoms(options, len(self.elements)), model.structure.x
-        self._plans: dict[int, _Plan] = {}
-        self._order: list[_Plan] = []  # those within the depth and the window, the lowest barrier first
+        self._plans: dict[int, Plan] = {}
+        self._order: list[Plan] = []  # those within the depth and the window, the lowest barrier first
+        self._saddle_rotamers: dict[int, list[Doubles]] = {}  # by row
         self._reactions_seen, self._is_idle = -1, False
         if len(self.catalogue):
             self._survey()
@@ -71,23 +56,23 @@ class DiscoveryMaster(ReactionJob):
     def _top(self) -> float:
         return self.chemistry.energy[0] + (self.options.window or DEFAULT_WINDOW)
 
-    def _plan_for(self, species: int) -> _Plan:
+    def _plan_for(self, species: int) -> Plan:
         if species not in self._plans:
             memory = self.memory.setdefault("species", {}).setdefault(str(min(self.chemistry.rows[species])), {})
             memory.setdefault("tries", {})
-            self._plans[species] = _Plan(species, memory, deque())
+            self._plans[species] = Plan(species, memory)
             self._find_rotamers(self._plans[species])
         return self._plans[species]
 
-    def _lowest_conformer(self, plan: _Plan) -> BondGraph:
+    def _lowest_conformer(self, plan: Plan) -> BondGraph:
         """In the numbering of the user's atoms, as all rows are."""
         return BondGraph(self.elements, self.geometry(plan.memory.get("row", self.chemistry.rows[plan.species][0])))
 
-    def _find_rotamers(self, plan: _Plan) -> None:
+    def _find_rotamers(self, plan: Plan) -> None:
         left = 0 if "row" in plan.memory else _MOST_ROTAMERS - plan.memory.get("rotamers", 0)
         plan.rotamers = deque(itertools.islice(rotamers(self._lowest_conformer(plan)), max(left, 0)))
 
-    def _list_changes(self, plan: _Plan) -> None:
+    def _list_changes(self, plan: Plan) -> None:
         plan.memory.setdefault("row", self.chemistry.rows[plan.species][0])
         plan.graph = self._lowest_conformer(plan)
         plan.changes = possible_changes(plan.graph, self._active)
@@ -103,39 +88,39 @@ class DiscoveryMaster(ReactionJob):
         routes = self.chemistry.routes_from(0)
         self._order = [self._plan_for(each) for each in sorted(reached, key=lambda each: (routes[each].top, each))]
         for reaction in self.chemistry.reactions.values():
-            for species, key in zip(reaction.species, reaction.keys, strict=True):
+            for species, other, key in zip(reaction.species, reaction.species[::-1], reaction.keys, strict=True):
                 if plan := self._plans.get(species):
                     plan.found[key] = min(reaction.energy, plan.found.get(key, math.inf))
+                    if other != species and reaction.energy <= plan.lowest.get(other, reaction).energy:
+                        plan.lowest[other] = reaction
 
-    def _tries(self, plan: _Plan, key: str) -> list[list[Any]]:
-        """Each as its ending and the top of its window. One that a narrower window has cut short does not count."""
-        tries = plan.memory["tries"].get(key, [])
-        return [each for each in tries if each[0] not in _TOO_HIGH or each[1] > self._top - 1e-6]
+    def _rotamers_of(self, reaction: Reaction) -> list[Doubles]:
+        """Of its saddle, with the bonds of both ends, so that a ring of changes stays whole."""
+        if reaction.row not in self._saddle_rotamers:
+            one, other = reaction.ends
+            graph = BondGraph(self.elements, self.geometry(reaction.row), one.adjacency | other.adjacency)
+            self._saddle_rotamers[reaction.row] = list(itertools.islice(rotamers(graph), _MOST_SADDLE_ROTAMERS))
+        return self._saddle_rotamers[reaction.row]
 
-    def _tries_due(self, plan: _Plan, cost: float, key: str) -> int:
-        """How many a change is to have in all, as things stand."""
-        endings, excess = [ending for ending, _ in self._tries(plan, key)], cost - plan.changes[0][0]
-        most = next(count for least, count in _TRIES_BY_COST if excess <= least)
-        if key in plan.found:  # another conformer may have a lower saddle
-            return min(most - 1, _TRIES_WHEN_FOUND if plan.memory["flexible"] else 0)
-        return 0 if "high_product" in endings or endings.count("no_product") > 1 else most
-
-    def _next_change(self, plan: _Plan) -> tuple[str, BondChange] | None:
-        best = None
-        for cost, key, change in plan.changes:
-            if best and cost >= best[0]:
+    def _next_saddle_rotamer(self, plan: Plan, before: float) -> Attempt | None:
+        """Of the lowest saddle to each product, if it ranks `before` the next trial. Both its species may ask."""
+        for reaction in sorted(plan.lowest.values(), key=lambda each: each.energy):
+            barrier, key = reaction.energy - self.chemistry.lowest(plan.species), f"rotamers of row {reaction.row}"
+            if _ROTAMER_RANK + _FOR_A_BARRIER * barrier >= before or reaction.energy > self._top:
                 break
-            done = max(len(self._tries(plan, key)), int(key in plan.found))
-            if key not in plan.running and done < self._tries_due(plan, cost, key):
-                best = min(best or (math.inf, key, change), (cost + _LATER[key in plan.found] * done, key, change))
-        return best[1:] if best else None
+            sides = [self._plans[each] for each in reaction.species if each in self._plans]
+            left = self._rotamers_of(reaction)[sum(len(each.memory["tries"].get(key, [])) for each in sides) :]
+            if left and not any(key in each.running for each in sides):
+                ceiling, top = reaction.energy + _ROTAMER_OVERSHOOT, min(reaction.energy + _ROTAMER_WINDOW, self._top)
+                return Attempt(Guess(left[0], is_patient=False), "saddle rotamer", (plan, key), ceiling, top)
+        return None
 
-    def _trial(self, plan: _Plan, key: str, change: BondChange) -> Trial:
-        """From the lowest conformer and from the far side in turn; later, from other conformers and out of step."""
-        graph, turn = plan.graph, max(len(self._tries(plan, key)), int(key in plan.found))
-        assert graph
-        variants = change.variants(graph) if self._active.all() else [change]
-        return Trial(graph.x, variants[turn // 2 % len(variants)], turn > 1, _BIASES[turn // 2], turn % 2 == 1)
+    def _next_try(self, plan: Plan) -> Attempt | None:
+        due = plan.next_trial(self._top, bool(self._active.all()))
+        if (rotamer := self._next_saddle_rotamer(plan, due.rank if due else math.inf)) or not due:
+            return rotamer
+        ceiling = min(self._top, plan.found.get(due.key, math.inf)) + _OVERSHOOT
+        return Attempt(due.trial, "trial", (plan, due.key), ceiling, self._top)
 
     def next_attempt(self) -> Attempt | None:
         for plan in self._order if not self._is_idle else ():
@@ -146,11 +131,9 @@ class DiscoveryMaster(ReactionJob):
                 self._list_changes(plan)
                 assert plan.graph
                 plan.memory["flexible"] = len(plan.graph.molecules) > 1 or bool(rotatable_bonds(plan.graph))
-            if found := self._next_change(plan):
-                plan.running.add(found[0])
-                top = min(self._top, plan.found.get(found[0], math.inf))
-                trial = self._trial(plan, *found)
-                return Attempt(trial, "trial", (plan, found[0]), top + _OVERSHOOT[trial.afresh], self._top)
+            if plan.graph and (attempt := self._next_try(plan)):
+                plan.running.add(attempt.purpose[1])
+                return attempt
         self._is_idle = True
         return None
 
@@ -178,12 +161,12 @@ class DiscoveryMaster(ReactionJob):
 
     def _trials(self) -> Trials:
         keys = [(plan, key) for plan in self._order for _, key, _ in plan.changes]
-        tries = [(key in plan.found, self._tries(plan, key)) for plan, key in keys]
+        tries = [(key in plan.found, plan.endings(key, self._top)) for plan, key in keys]
         return Trials(
             planned=len(keys),
             done=sum(is_found or bool(each) for is_found, each in tries),
             found=sum(
-                is_found or any(ending.endswith("_saddle") and ending != "no_saddle" for ending, _ in each)
+                is_found or any(ending.endswith("_saddle") and ending != "no_saddle" for ending in each)
                 for is_found, each in tries
             ),
         )

@@ -66,6 +66,7 @@ class Guess(NamedTuple):
     x: Doubles
     hessian: Doubles | None = None  # of a cheaper surface
     turn: int = 0  # after a failure, it sets out a little aside, and then with a measured Hessian
+    is_patient: bool = True  # else it is one of many, and is given up as soon as a trial would be
 
 
 class IndexCheck(NamedTuple):

@@ -104,11 +104,9 @@ class ForceWorker:
         return self._minimum(state)
 
     def _saddle(self, state: QuasiNewtonState, mode: Doubles | None, hasty: bool = True) -> Outcome:
-        locator, patience = (
-            self._locator,
-            _PATIENCE if isinstance(self._task.work, tasks.Guess | tasks.IndexCheck) else 1,
-        )
-        locator.saddle(state, mode, self._task.ceiling, self._task.top, hasty, patience)
+        locator, work = self._locator, self._task.work
+        is_patient = work.is_patient if isinstance(work, tasks.Guess) else isinstance(work, tasks.IndexCheck)
+        locator.saddle(state, mode, self._task.ceiling, self._task.top, hasty, _PATIENCE if is_patient else 1)
         if len(locator.reached):
             is_saddle = locator.reached["index"][0] == 1
             return Outcome("known_saddle", locator.reached) if is_saddle else Outcome("other_index")

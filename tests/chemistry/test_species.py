@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from rdkit import Chem
 from scipy.spatial.transform import Rotation
 
-from nh_mpi.atoms.elements import Elements
+from nh_mpi.atoms.elements import Elements, free_elements
 from nh_mpi.atoms.internals import Internals
 from nh_mpi.chemistry.changes import BondChange, possible_changes
 from nh_mpi.chemistry.graphs import BondGraph
@@ -22,7 +22,7 @@ def graph(text):
     """The atoms in the order of their elements, so that isomers have the same element at each number."""
     atoms = from_smiles(text)
     atoms = atoms[np.argsort(-atoms.numbers, kind="stable")]
-    return BondGraph(Elements(atoms.numbers, np.ones(len(atoms), bool), np.zeros((0, 3))), atoms.positions.ravel())
+    return BondGraph(free_elements(atoms.numbers), atoms.positions.ravel())
 
 
 def shuffled(one, seed):
@@ -115,3 +115,14 @@ def test_atom_in_a_hollow_gains_no_hydrogen(element):
     elements = Elements(slab.numbers, slab.numbers < 78, slab.cell.array[:2])
     molecule = Chem.AddHs(Chem.MolFromSmiles(smiles(BondGraph(elements, slab.positions.ravel()), 0)))
     assert sorted(atom.GetSymbol() for atom in molecule.GetAtoms()) == ["*", element]
+
+
+def test_radicals_that_a_change_leaves_are_lined_up_apart():
+    pair = graph("C=CO.C=O")
+    hydroxyl = next(k for k in (0, 1) if pair.degrees[k] == 2)
+    (vinyl,), (methylene,) = ([k for k in pair.neighbours[each] if k < 5] for each in (hydroxyl, 1 - hydroxyl))
+    substitution = BondChange(((hydroxyl, vinyl),), ((1 - hydroxyl, vinyl),))
+    assert substitution.recombinations(pair) == ((hydroxyl, methylene),)
+    assert substitution._replace(formed=(*substitution.formed, (hydroxyl, methylene))).recombinations(pair) == ()
+    lined = BondGraph(pair.elements, lined_up(pair, substitution, np.random.default_rng(0), True))
+    assert lined.distances[1 - hydroxyl, vinyl] < 3.2 < 3.8 < lined.distances[hydroxyl, methylene]

@@ -157,6 +157,12 @@ def test_chosen_atoms_narrow_the_trials():
     assert 0 < some["trials"]["planned"] < every["trials"]["planned"] / 2
 
 
+def test_saddle_is_lowered_by_turning_the_groups_that_only_look_on():
+    """Glycolaldehyde's formyl hydrogen goes to its oxygen. The first conformer of that saddle is 0.16 eV higher."""
+    summary = react("OCC=O", atoms="2,3,7", window=4).summary
+    assert forward_barriers(summary)["O[C]CO"] == pytest.approx(3.775, abs=0.003)
+
+
 def test_guesses_are_refined_and_their_saddle_is_redone_on_another_surface():
     hopeless = Atoms("CNH", [(0, 0, 0), (1.2, 0, 0), (30, 30, 0)])
     ase.io.write("guesses.xyz", [HCN_GUESS, hopeless, HCN_GUESS[[2, 0, 1]]])

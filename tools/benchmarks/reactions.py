@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import logging
 import tempfile
 import warnings
 from collections.abc import Callable
@@ -58,7 +59,25 @@ def _top_of_band(reactant: Atoms, product: Atoms, calculator: Counted) -> Atoms:
     return images[band.imax]
 
 
-PEERS: dict[str, Callable[[Atoms, Atoms, Counted], Atoms]] = {"geodesic": _top_of_geodesic, "neb": _top_of_band}
+def _top_of_string(reactant: Atoms, product: Atoms, calculator: Counted) -> Atoms:
+    """ML-FSM's freezing string, with 18 nodes in internal coordinates and two steps for each."""
+    from mlfsm.cos import FreezingString
+    from mlfsm.opt import CartesianOptimizer
+
+    logging.getLogger().setLevel(logging.WARNING)  # its import has turned on every note
+    string = FreezingString(_at(reactant, reactant.positions), _at(product, product.positions), 18, "ric", 50)
+    optimizer = CartesianOptimizer(calculator, "L-BFGS-B", maxiter=2, maxls=3, dmax=0.05)
+    while string.growing:
+        string.grow()
+        string.optimize(optimizer)
+    return (string.r_string + string.p_string)[int(np.argmax(string.r_energy + string.p_energy))]
+
+
+PEERS: dict[str, Callable[[Atoms, Atoms, Counted], Atoms]] = {
+    "geodesic": _top_of_geodesic,
+    "neb": _top_of_band,
+    "string": _top_of_string,
+}
 
 
 def _peer(name: str, reactant: Atoms, product: Atoms, top: float) -> int | None:
