@@ -1,12 +1,14 @@
 """The soft motions of a molecule: turns about bonds, the puckering of rings, and inversions."""
 
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from nh_mpi.atoms.elements import Bond
 from nh_mpi.chemistry.graphs import BondGraph
-from nh_mpi.chemistry.lining_up import rotatable_bonds, turned
+from nh_mpi.chemistry.lining_up import branch, rotatable_bonds, swung, turned
 from nh_mpi.compiled.arrays import Doubles
 
 Dihedral = tuple[int, int, int, int]
@@ -69,13 +71,29 @@ def soft_motions(graph: BondGraph) -> list[SoftMotion]:
     return sorted(found, key=lambda each: (each.is_lesser, each.kind == "pucker"))
 
 
+def _is_clear(graph: BondGraph, x: Doubles, moved: np.ndarray) -> bool:
+    across = np.ix_(moved, ~moved)
+    excess = (graph.elements.distances(x) - graph.elements.lengths)[across]
+    return bool(np.all(excess[graph.distances[across] > 2.6] > _CLASH))
+
+
 def rotamers(graph: BondGraph) -> Iterator[Doubles]:
     """Guesses of other conformers, each with one single bond turned: by thirds, or by half if an end is flat."""
     for bond, side in rotatable_bonds(graph):
         if graph.is_double[bond] or _is_top(graph, bond) or not _dihedral(graph, *bond):
             continue
         for angle in (120, -120) if graph.degrees[list(bond)].max() == 4 else (180,):
-            x = turned(graph, graph.x, bond, side, np.radians(angle))
-            excess = (graph.elements.distances(x) - graph.elements.lengths)[np.ix_(side, ~side)]
-            if np.all(excess[graph.distances[np.ix_(side, ~side)] > 2.6] > _CLASH):
+            if _is_clear(graph, x := turned(graph, graph.x, bond, side, np.radians(angle)), side):
+                yield x
+
+
+def other_faces(graph: BondGraph, changing: tuple[Bond, ...]) -> Iterator[Doubles]:
+    """Guesses of saddles like this one, in each of which two unlike groups on a reacting atom have traded places."""
+    for centre in sorted(set(itertools.chain(*changing))):
+        ends = [k for k in graph.neighbours[centre] if (min(k, centre), max(k, centre)) not in changing]
+        sides = {end: side for end in ends if (side := branch(graph, centre, end)) is not None}
+        if len(sides) == 2 and len(set(graph.colours[list(sides)])) == 2:
+            arms, moved = graph.elements.vectors(graph.x)[centre, list(sides)], np.any(list(sides.values()), axis=0)
+            between = (arms / np.linalg.norm(arms, axis=1, keepdims=True)).sum(axis=0)
+            if _is_clear(graph, x := swung(graph, graph.x, centre, between, moved, np.pi), moved):
                 yield x

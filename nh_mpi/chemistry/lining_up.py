@@ -28,7 +28,7 @@ def rotatable_bonds(graph: BondGraph) -> list[tuple[Bond, np.ndarray]]:
     """Each bond that is in no ring and has something to turn, with the atoms that turn."""
     found, is_inner = [], (graph.degrees > 1) & ~graph.elements.is_substrate
     for i, j in sorted(each for each in graph.bonds if is_inner[list(each)].all()):
-        if sides := [each for each in (_branch(graph, j, i), _branch(graph, i, j)) if each is not None]:
+        if sides := [each for each in (branch(graph, j, i), branch(graph, i, j)) if each is not None]:
             found.append(((i, j), min(sides, key=np.sum)))
     return found
 
@@ -36,10 +36,10 @@ def rotatable_bonds(graph: BondGraph) -> list[tuple[Bond, np.ndarray]]:
 def turned(graph: BondGraph, x: Doubles, bond: Bond, side: np.ndarray, angle: float) -> Doubles:
     """With the atoms of one side turned about the bond."""
     places, (i, j) = x.reshape(-1, 3), bond
-    return _swung(graph, x, i, graph.elements.nearest(places[j] - places[i]), side, angle)
+    return swung(graph, x, i, graph.elements.nearest(places[j] - places[i]), side, angle)
 
 
-def _swung(graph: BondGraph, x: Doubles, pivot: int, axis: Doubles, side: np.ndarray, angle: float) -> Doubles:
+def swung(graph: BondGraph, x: Doubles, pivot: int, axis: Doubles, side: np.ndarray, angle: float) -> Doubles:
     """By Rodrigues' formula."""
     places = x.reshape(-1, 3).copy()
     arms = graph.elements.nearest(places[side] - places[pivot])
@@ -168,9 +168,9 @@ def _bent(graph: BondGraph, change: BondChange, random: np.random.Generator) -> 
         end, far = sorted(bond, key=lambda atom: (graph.degrees[atom], numbers[atom]))
         for centre in set(graph.neighbours[end]) - {far}:
             is_straight = graph.cosines(np.array([(end, centre, far)]))[0] < _STRAIGHT
-            if is_straight and (side := _branch(graph, centre, end)) is not None and not side[far]:
+            if is_straight and (side := branch(graph, centre, end)) is not None and not side[far]:
                 axis = np.cross(graph.elements.vectors(x)[centre, end], random.normal(size=3))
-                x = _swung(graph, x, centre, axis, side, _BEND)
+                x = swung(graph, x, centre, axis, side, _BEND)
     return x
 
 
@@ -178,7 +178,7 @@ def _out_of_plane(graph: BondGraph, change: BondChange, random: np.random.Genera
     """A group that leaves a flat atom is swung out of its plane, in which a trajectory would stay as on a ridge."""
     x, moving = graph.x, {atom for bond in change.formed for atom in bond}
     for centre, end in (each for bond in change.broken for each in (bond, bond[::-1])):
-        others, side = [k for k in graph.neighbours[centre] if k != end], _branch(graph, centre, end)
+        others, side = [k for k in graph.neighbours[centre] if k != end], branch(graph, centre, end)
         if (
             others
             and end in moving
@@ -188,11 +188,11 @@ def _out_of_plane(graph: BondGraph, change: BondChange, random: np.random.Genera
         ):
             arms = graph.elements.vectors(x)[centre]
             normal = np.cross(arms[end], arms[others[0]]) + 1e-3 * random.normal(size=3)
-            x = _swung(graph, x, centre, np.cross(arms[end], normal), side, _TILT * random.choice([-1, 1]))
+            x = swung(graph, x, centre, np.cross(arms[end], normal), side, _TILT * random.choice([-1, 1]))
     return x
 
 
-def _branch(graph: BondGraph, centre: int, end: int) -> np.ndarray | None:
+def branch(graph: BondGraph, centre: int, end: int) -> np.ndarray | None:
     """The atoms on the far side of a bond; None if it is in a ring, or some are fixed."""
     cut = graph.adjacency.copy()
     cut[centre, end] = cut[end, centre] = False

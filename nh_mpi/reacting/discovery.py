@@ -7,7 +7,7 @@ from collections import deque
 import numpy as np
 
 from nh_mpi.chemistry.changes import possible_changes
-from nh_mpi.chemistry.conformers import rotamers
+from nh_mpi.chemistry.conformers import other_faces, rotamers
 from nh_mpi.chemistry.graphs import BondGraph
 from nh_mpi.chemistry.lining_up import rotatable_bonds
 from nh_mpi.chemistry.network import Reaction
@@ -25,9 +25,9 @@ from nh_mpi.text import counted
 DEFAULT_WINDOW = 5.0  # eV
 _OVERSHOOT = 3.0  # eV above the window; a trajectory keeps all its bonds in step, which is seldom the lowest way
 _MOST_ROTAMERS = 12  # that are relaxed for one species
-_MOST_SADDLE_ROTAMERS = 6
-_ROTAMER_RANK, _FOR_A_BARRIER = 0.5, 1.2  # among the trials, and more for each eV: a low barrier matters most
-_ROTAMER_WINDOW, _ROTAMER_OVERSHOOT = 0.1, 1.5  # eV above the saddle; a higher conformer adds little to a rate
+_MOST_SADDLE_CONFORMERS = 8
+_CONFORMER_RANK, _FOR_A_BARRIER = 0.5, 1.2  # among the trials, and more for each eV: a low barrier matters most
+_CONFORMER_WINDOW, _CONFORMER_OVERSHOOT = 0.1, 1.5  # eV above the saddle; a higher conformer adds little to a rate
 _BAR = 20  # characters
 
 
@@ -45,7 +45,7 @@ class DiscoveryMaster(ReactionJob):
         self._active, self._start = active_atoms(options, len(self.elements)), model.structure.x
         self._plans: dict[int, Plan] = {}
         self._order: list[Plan] = []  # those within the depth and the window, the lowest barrier first
-        self._saddle_rotamers: dict[int, list[Doubles]] = {}  # by row
+        self._saddle_conformers: dict[int, list[Doubles]] = {}  # by row
         self._reactions_seen, self._is_idle = -1, False
         if len(self.catalogue):
             self._survey()
@@ -94,31 +94,33 @@ class DiscoveryMaster(ReactionJob):
                     if other != species and reaction.energy <= plan.lowest.get(other, reaction).energy:
                         plan.lowest[other] = reaction
 
-    def _rotamers_of(self, reaction: Reaction) -> list[Doubles]:
-        """Of its saddle, with the bonds of both ends, so that a ring of changes stays whole."""
-        if reaction.row not in self._saddle_rotamers:
+    def _conformers_of(self, reaction: Reaction) -> list[Doubles]:
+        """Guesses of its saddle's. They keep the bonds of both ends, so that a ring of changes stays whole."""
+        if reaction.row not in self._saddle_conformers:
             one, other = reaction.ends
             graph = BondGraph(self.elements, self.geometry(reaction.row), one.adjacency | other.adjacency)
-            self._saddle_rotamers[reaction.row] = list(itertools.islice(rotamers(graph), _MOST_SADDLE_ROTAMERS))
-        return self._saddle_rotamers[reaction.row]
+            guesses = itertools.chain(rotamers(graph), other_faces(graph, reaction.change().bonds))
+            self._saddle_conformers[reaction.row] = list(itertools.islice(guesses, _MOST_SADDLE_CONFORMERS))
+        return self._saddle_conformers[reaction.row]
 
-    def _next_saddle_rotamer(self, plan: Plan, before: float) -> Attempt | None:
+    def _next_saddle_conformer(self, plan: Plan, before: float) -> Attempt | None:
         """Of the lowest saddle to each product, if it ranks `before` the next trial. Both its species may ask."""
         for reaction in sorted(plan.lowest.values(), key=lambda each: each.energy):
-            barrier, key = reaction.energy - self.chemistry.lowest(plan.species), f"rotamers of row {reaction.row}"
-            if _ROTAMER_RANK + _FOR_A_BARRIER * barrier >= before or reaction.energy > self._top:
+            barrier, key = reaction.energy - self.chemistry.lowest(plan.species), f"conformers of row {reaction.row}"
+            if _CONFORMER_RANK + _FOR_A_BARRIER * barrier >= before or reaction.energy > self._top:
                 break
             sides = [self._plans[each] for each in reaction.species if each in self._plans]
-            left = self._rotamers_of(reaction)[sum(len(each.memory["tries"].get(key, [])) for each in sides) :]
+            left = self._conformers_of(reaction)[sum(len(each.memory["tries"].get(key, [])) for each in sides) :]
             if left and not any(key in each.running for each in sides):
-                ceiling, top = reaction.energy + _ROTAMER_OVERSHOOT, min(reaction.energy + _ROTAMER_WINDOW, self._top)
-                return Attempt(Guess(left[0], is_patient=False), "saddle rotamer", (plan, key), ceiling, top)
+                ceiling = reaction.energy + _CONFORMER_OVERSHOOT
+                top = min(reaction.energy + _CONFORMER_WINDOW, self._top)
+                return Attempt(Guess(left[0], is_patient=False), "saddle conformer", (plan, key), ceiling, top)
         return None
 
     def _next_try(self, plan: Plan) -> Attempt | None:
         due = plan.next_trial(self._top, bool(self._active.all()))
-        if (rotamer := self._next_saddle_rotamer(plan, due.rank if due else math.inf)) or not due:
-            return rotamer
+        if (conformer := self._next_saddle_conformer(plan, due.rank if due else math.inf)) or not due:
+            return conformer
         ceiling = min(self._top, plan.found.get(due.key, math.inf)) + _OVERSHOOT
         return Attempt(due.trial, "trial", (plan, due.key), ceiling, self._top)
 

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 from nh_mpi.atoms.elements import Elements, free_elements
 from nh_mpi.atoms.internals import Internals
 from nh_mpi.chemistry.changes import BondChange, possible_changes
+from nh_mpi.chemistry.conformers import other_faces
 from nh_mpi.chemistry.graphs import BondGraph
 from nh_mpi.chemistry.lining_up import lined_up
 from nh_mpi.chemistry.mapping import mappings
@@ -126,3 +127,11 @@ def test_radicals_that_a_change_leaves_are_lined_up_apart():
     assert substitution._replace(formed=(*substitution.formed, (hydroxyl, methylene))).recombinations(pair) == ()
     lined = BondGraph(pair.elements, lined_up(pair, substitution, np.random.default_rng(0), True))
     assert lined.distances[1 - hydroxyl, vinyl] < 3.2 < 3.8 < lined.distances[hydroxyl, methylene]
+
+
+def test_other_face_of_a_reacting_atom_is_its_other_hand():
+    chiral, plain = graph("Br[C@H](Cl)F"), graph("BrC(Cl)([H])[H]")
+    changing = ((0, 3), (1, 3))
+    (x,) = other_faces(chiral, changing)
+    assert chiral.hands(BondGraph(chiral.elements, x)) == {-1}
+    assert not list(other_faces(plain, ((0, 2), (1, 2))))
