@@ -11,14 +11,23 @@ from typing import NamedTuple
 import numpy as np
 
 from nh_mpi.atoms.elements import Bond
+from nh_mpi.chemistry.bond_energies import bond_energy
 from nh_mpi.chemistry.graphs import BondGraph, key_of, refined_colours
-from nh_mpi.chemistry.valences import has_lone_pair, most_neighbours, radical_sites, unpaired_after, valence_gaps
+from nh_mpi.chemistry.valences import (
+    has_lone_pair,
+    most_neighbours,
+    pi_bonds,
+    radical_sites,
+    unpaired_after,
+    valence_gaps,
+)
 from nh_mpi.compiled.arrays import Doubles, Ints
 
 _NOWHERE = -1  # the other end of an odd electron or an empty orbital
 _FURTHEST = {2: np.inf, 3: 4.6, 4: 2.7}  # Å; so many pairs act together only among atoms that are this near
 # The ranking, in a unit of about one more bond to break
-_FOR_FORMING, _FOR_UNPAIRED, _FOR_DISTANCE, _FOR_THREE = 0.3, 0.45, 0.35, 1.0
+_FOR_FORMING, _FOR_UNPAIRED, _FOR_DISTANCE, _FOR_THREE = 0.3, 0.25, 0.35, 1.0
+_FOR_HEAT = 0.3  # for each eV that the product lies higher, after Bell, Evans and Polanyi
 _MOST_COST = 4.8  # of a change that moves three pairs or more
 _NEAR = 1.2  # Å beyond its length, a bond is as good as ready to form
 
@@ -147,12 +156,17 @@ def _has_sane_valences(graph: BondGraph, change: BondChange, most: list[int]) ->
     return all(degree <= max(most[atom], graph.degrees[atom]) for atom, degree in degrees.items())
 
 
-def _cost(graph: BondGraph, change: BondChange, unpaired: int) -> float:
-    distances, lengths, cost = graph.distances, graph.elements.lengths, _FOR_UNPAIRED * unpaired
+def _cost_of_motion(graph: BondGraph, change: BondChange) -> float:
+    distances, lengths, cost = graph.distances, graph.elements.lengths, 0.0
     for i, j in change.formed:
         gap = max(distances[i, j] - lengths[i, j] - _NEAR, 0.0)
         cost += _FOR_FORMING + _FOR_DISTANCE * (gap if graph.labels[i] == graph.labels[j] else min(gap, 1.0))
     return float(cost + len(change.broken) + (_FOR_THREE if max(map(len, change)) > 2 else 0.0))
+
+
+def _unpaired_and_energy(graph: BondGraph) -> Doubles:
+    pairs = pi_bonds(graph, valence_gaps(graph))
+    return np.array([unpaired_after(graph, pairs).sum(), -bond_energy(graph, pairs)])
 
 
 def possible_changes(graph: BondGraph, active: np.ndarray) -> list[tuple[float, str, BondChange]]:
@@ -160,18 +174,19 @@ def possible_changes(graph: BondGraph, active: np.ndarray) -> list[tuple[float, 
     pairs, most = _electron_pairs(graph, active), most_neighbours(graph.elements).tolist()
     by_two = set(_pushed(graph, pairs, 2))
     found: dict[str, tuple[float, str, BondChange]] = {}
-    unpaired_by_key, before = dict[str, int](), int(unpaired_after(graph).sum())
+    rises, before = dict[str, Doubles](), _unpaired_and_energy(graph)
     by_three = set(_pushed(graph, [*pairs, (_NOWHERE, _NOWHERE, False)], 3))  # also those that leave two radicals
     by_four = _pushed(graph, [each for each in pairs if each[:2] in graph.bonds], 4)  # σ and π bonds alone
     for change in sorted(by_two.union(by_three, by_four)):
         if not change.bonds or not _has_sane_valences(graph, change, most):
             continue
-        if change not in by_two and _cost(graph, change, 0) > _MOST_COST:
+        if (cost := _cost_of_motion(graph, change)) > _MOST_COST and change not in by_two:
             continue
-        if (key := change.key(graph)) not in unpaired_by_key:
-            unpaired_by_key[key] = max(0, int(unpaired_after(change.applied_to(graph)).sum()) - before)
+        if (key := change.key(graph)) not in rises:
+            rises[key] = _unpaired_and_energy(change.applied_to(graph)) - before
+        unpaired, heat = rises[key].tolist()
         # Three pairs that leave a carbene or an ylide behind are too unlikely, unless they change only a few bonds.
-        if unpaired_by_key[key] <= (2 if change in by_two or (change in by_three and len(change.bonds) <= 4) else 0):
-            entry = _cost(graph, change, unpaired_by_key[key]), key, change
+        if unpaired <= (2 if change in by_two or (change in by_three and len(change.bonds) <= 4) else 0):
+            entry = cost + _FOR_UNPAIRED * max(unpaired, 0) + _FOR_HEAT * heat, key, change
             found[key] = min(entry, found.get(key, entry))
     return sorted(found.values())

@@ -59,10 +59,11 @@ def pi_bonds(graph: BondGraph, gaps: Ints) -> list[Bond]:
     return [bond for k, bond in enumerate(found) if k < 2 or bond != found[k - 2]]
 
 
-def unpaired_after(graph: BondGraph) -> Ints:
+def unpaired_after(graph: BondGraph, known_pi_bonds: list[Bond] | None = None) -> Ints:
     """For each atom, the valences that are left open or overfilled once all π bonds have formed."""
     gaps = valence_gaps(graph)
-    return np.abs(gaps) - np.bincount(np.array(pi_bonds(graph, gaps), int).ravel(), minlength=len(gaps))
+    pairs = pi_bonds(graph, gaps) if known_pi_bonds is None else known_pi_bonds
+    return np.abs(gaps) - np.bincount(np.array(pairs, int).ravel(), minlength=len(gaps))
 
 
 def radical_sites(graph: BondGraph) -> np.ndarray:

@@ -137,7 +137,8 @@ def from_structure_file(source: Source, calculator: Any, asked: Electrons = UNST
     is_problem = Path(source).suffix.lower() in (".toml", ".phc", ".py")
     if not (is_structure_file(source) or (names_a_file(source) and not is_problem)):
         raise InputError(f"--calculator needs a structure file, and {source} is none")
-    model = system_model(read_structure(source), calculator, asked, stem=stem_of(source))
+    atoms = read_structure(source)
+    model = system_model(atoms, calculator, asked, stem=stem_of(source, atoms.get_chemical_formula()))
     return dataclasses.replace(model, default_index=(0, 1))
 
 

@@ -70,15 +70,14 @@ def names_a_file(source: Source) -> bool:
     return os.path.isfile(_file_and_frames(source)[0])
 
 
-def stem_of(source: Source) -> str:
-    """For the name of a result file. SMILES that differ only in signs or in case get different names."""
+def stem_of(source: Source, formula: str) -> str:
+    """For the name of a result file. SMILES with signs would read as another molecule without them."""
     if (smiles := _smiles_in(source)) is None:
         path, frames = _file_and_frames(source)
         return path.stem if frames is None else f"{path.stem}@{frames}"
     if re.fullmatch(rf"[A-Z\d]{{1,{_MOST_STEM}}}", smiles):
         return smiles
-    letters = re.sub(r"[^A-Za-z\d]", "", smiles)[:_MOST_STEM]
-    return f"{letters}-{hashlib.sha256(smiles.encode(errors='replace')).hexdigest()[:6]}"
+    return f"{formula[:_MOST_STEM]}-{hashlib.sha256(smiles.encode(errors='replace')).hexdigest()[:6]}"
 
 
 def _as_slice(frames: str) -> slice:

@@ -56,7 +56,7 @@ def say_planned_trials(options: Options, structure: Structure) -> None:
         graph = BondGraph(elements_of(structure), structure.x)
         count = len(possible_changes(graph, active_atoms(options, len(graph.elements))))
         advice = "; --atoms narrows them, and the likeliest come first" if count > _MANY_TRIALS else ""
-        log.info("about %s planned for the start, at some 50 calls each%s", counted(count, "trial"), advice)
+        log.info("about %s planned for the start, at some 80 calls each%s", counted(count, "trial"), advice)
 
 
 def _digest(x: Doubles) -> str:
@@ -118,7 +118,8 @@ def model_to_refine(source: _Source, calculator: Any, asked: Electrons) -> Model
     if is_result_name(source):
         model = result_model(source, calculator, same_energy=False, asked=asked)
     else:
-        model = system_model(read_structures(source)[0], calculator, asked, stem=stem_of(source))
+        first = read_structures(source)[0]
+        model = system_model(first, calculator, asked, stem=stem_of(source, first.get_chemical_formula()))
     return dataclasses.replace(model, stem=f"{model.stem}-refined")
 
 

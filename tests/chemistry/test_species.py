@@ -8,12 +8,14 @@ from scipy.spatial.transform import Rotation
 
 from nh_mpi.atoms.elements import Elements, free_elements
 from nh_mpi.atoms.internals import Internals
+from nh_mpi.chemistry.bond_energies import bond_energy
 from nh_mpi.chemistry.changes import BondChange, possible_changes
 from nh_mpi.chemistry.conformers import other_faces
 from nh_mpi.chemistry.graphs import BondGraph
 from nh_mpi.chemistry.lining_up import lined_up
 from nh_mpi.chemistry.mapping import mappings
 from nh_mpi.chemistry.naming import smiles
+from nh_mpi.chemistry.valences import pi_bonds, valence_gaps
 from nh_mpi.inputs.smiles import from_smiles
 
 SEEDS = st.integers(0, 10**6)
@@ -135,3 +137,13 @@ def test_other_face_of_a_reacting_atom_is_its_other_hand():
     (x,) = other_faces(chiral, changing)
     assert chiral.hands(BondGraph(chiral.elements, x)) == {-1}
     assert not list(other_faces(plain, ((0, 2), (1, 2))))
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "heat"),
+    [("C=C.[H][H]", "CC", -1.41), ("C=CO", "CC=O", -0.43), ("CC=O", "C1CO1", 1.18), ("C.ClCl", "CCl.Cl", -1.03)],
+)
+def test_bond_energies_give_heats_of_reaction_roughly(before, after, heat):
+    """In eV, from measured heats of formation."""
+    one, other = (bond_energy(each, pi_bonds(each, valence_gaps(each))) for each in map(graph, (before, after)))
+    assert one - other == pytest.approx(heat, abs=0.5)

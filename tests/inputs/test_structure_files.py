@@ -274,6 +274,6 @@ def test_bad_smiles_gets_one_line(smiles, capfd):
 
 def test_each_smiles_has_a_safe_name_of_its_own():
     texts = ["C/C=C/C", "C/C=C\\C", "CC=CC", "CCCC", "C1CCCCC1", "c1ccccc1", "[O-]", "[O+]", "C" * 200]
-    stems = [stem_of(f"smiles:{text}") for text in texts]
+    stems = [stem_of(f"smiles:{text}", "C4H8") for text in texts]
     assert len({stem.lower() for stem in stems}) == len(texts)
     assert all(stem.replace("-", "").isalnum() and stem[0] != "-" and len(stem) < 60 for stem in stems)
