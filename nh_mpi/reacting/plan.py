@@ -12,6 +12,7 @@ from nh_mpi.compiled.arrays import Doubles
 from nh_mpi.searching.force_tasks import Trial
 
 _TRIES_BY_COST = ((1.2, 6), (2.2, 4), (math.inf, 2))  # by how much a change costs more than the cheapest
+_FIRST_FEW = 20  # changes of a list get the most tries in any case, so that a small molecule is searched thoroughly
 _TRIES_WHEN_FOUND = 3
 _LATER = (0.7, 1.7)  # is added to a change's rank by each try: before it has a saddle, and after
 _BIASES = (0.0, -0.4, 0.4)  # towards some bonds first
@@ -53,9 +54,9 @@ class Plan:
         tries = self.memory["tries"].get(key, [])
         return [ending for ending, then in tries if ending not in _TOO_HIGH or then > top - 1e-6]
 
-    def _next_way(self, excess: float, key: str, change: BondChange, endings: list[str]) -> _Way | None:
+    def _next_way(self, most: int, key: str, change: BondChange, endings: list[str]) -> _Way | None:
         """From the lowest conformer and from the far side; later, from other conformers and out of step."""
-        turn, most = len(endings), next(count for least, count in _TRIES_BY_COST if excess <= least)
+        turn = len(endings)
         is_far_first = len(change.formed) > 2  # so many bonds are easier to break in step than to form
         if not turn:  # even if it has a saddle: one that was met by chance is often not the lowest
             return _Way(False, 0.0, is_far_first)
@@ -70,11 +71,12 @@ class Plan:
 
     def next_trial(self, top: float, may_swap_twins: bool) -> DueTrial | None:
         best = None
-        for cost, key, change in self.changes:
+        for place, (cost, key, change) in enumerate(self.changes):
             excess, endings = cost - self.changes[0][0], self.endings(key, top)
             if best and excess >= best[0]:
                 break
-            if key not in self.running and (way := self._next_way(excess, key, change, endings)):
+            most = next(count for least, count in _TRIES_BY_COST if excess <= least or place < _FIRST_FEW)
+            if key not in self.running and (way := self._next_way(most, key, change, endings)):
                 entry = excess + _LATER[key in self.found] * len(endings), key, change, way, len(endings)
                 best = min(best or entry, entry)
         if not best:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nh_mpi.atoms.descent import minimise
+from nh_mpi.atoms.descent import minimise, step_around_failure
 from nh_mpi.atoms.directions import DIRECTIONS, steered, towards
 from nh_mpi.atoms.drives import BondDrive, DihedralDrive, Drive
 from nh_mpi.atoms.geodesic import geodesic
@@ -100,7 +100,8 @@ class ForceWorker:
     def _descend(self, work: tasks.Descent) -> Outcome:
         state = self._state(work.start)
         nudge = state.project_out_rigid(self._random.normal(size=len(state.x)))
-        state.move(PUSH_OFF * work.mode / state.length(work.mode) + _NUDGE * nudge / np.linalg.norm(nudge))
+        push = PUSH_OFF * work.mode / state.length(work.mode)
+        step_around_failure(state, push + _NUDGE * nudge / np.linalg.norm(nudge))
         return self._minimum(state)
 
     def _saddle(self, state: QuasiNewtonState, mode: Doubles | None, hasty: bool = True) -> Outcome:

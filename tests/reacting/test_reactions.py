@@ -163,6 +163,23 @@ def test_saddle_is_lowered_by_turning_the_groups_that_only_look_on():
     assert forward_barriers(summary)["O[C]CO"] == pytest.approx(3.775, abs=0.003)
 
 
+def test_descent_steps_around_a_geometry_at_which_the_calculator_always_fails():
+    class Failing(TBLite):
+        bad = None
+
+        def calculate(self, atoms, *arguments, **keywords):
+            if self.bad is None and atoms.get_distance(0, 2) > 1.5:
+                self.bad = atoms.positions.copy()
+            if self.bad is not None and np.abs(atoms.positions - self.bad).max() < 0.01:
+                self.reset()
+                raise RuntimeError("the SCF does not converge")
+            super().calculate(atoms, *arguments, **keywords)
+
+    summary = nh_mpi.refine(HCN_GUESS, calculator=Failing(verbosity=0), progress=False).summary
+    assert summary["failed_calls"] >= 3
+    assert set(names(summary)) == {"C#N", "[C-]#[NH+]"}
+
+
 def test_guesses_are_refined_and_their_saddle_is_redone_on_another_surface():
     hopeless = Atoms("CNH", [(0, 0, 0), (1.2, 0, 0), (30, 30, 0)])
     ase.io.write("guesses.xyz", [HCN_GUESS, hopeless, HCN_GUESS[[2, 0, 1]]])

@@ -114,18 +114,34 @@ def _substitution(start: Atoms) -> dict[str, tuple[int, int]]:
     return {"break_": (carbon, near), "form": (carbon, far)}
 
 
+def _lowest_steps(result: nh_mpi.Result) -> dict[tuple[str, ...], float]:
+    """For each two species that a saddle joins, the lowest one's energy above the start."""
+    names, lowest = [each["smiles"] for each in result.summary["species"]], {}
+    for each in sorted(result.summary["reactions"], key=lambda each: result.energy[each["row"]]):
+        if each["from"] != each["to"]:
+            pair = tuple(sorted((names[each["from"]], names[each["to"]])))
+            lowest.setdefault(pair, result.energy[each["row"]] - result.energy[0])
+    return lowest
+
+
 def small_maps(work: Path, seeds: int) -> _Outcomes:
+    """No list of these maps is known, so each seed is also held against all seeds together."""
     for smiles in ("C=O", "OC=O"):
-        for seed in range(1, 1 + seeds):
-            result = nh_mpi.react(
-                f"smiles:{smiles}", calculator=Counted(), window=6, depth=3, seed=seed, progress=False
-            )
+        results = [
+            nh_mpi.react(f"smiles:{smiles}", calculator=Counted(), window=6, depth=3, seed=seed, progress=False)
+            for seed in range(1, 1 + seeds)
+        ]
+        maps = list(map(_lowest_steps, results))
+        best = {pair: min(each.get(pair, np.inf) for each in maps) for own in maps for pair in own}
+        for seed, (result, own) in enumerate(zip(results, maps, strict=True), 1):
             summary, open_ends = result.summary, int(np.sum(result.edges < 0))
-            names = " ".join(each["smiles"] for each in summary["species"])
-            counts = (
-                f"{len(summary['reactions'])} reactions, {open_ends} open ends, {summary['function_calls']:,} calls"
+            lacking = [f"{a} - {b} at {top:.2f}" for (a, b), top in best.items() if own.get((a, b), 9) > top + _ALLOWED]
+            counts = f"{len(summary['species'])} species, {len(own)} steps by {len(summary['reactions'])} saddles"
+            yield (
+                summary["stop_reason"] == "covered" and not open_ends,
+                f"{smiles}, seed {seed}: {counts}, {open_ends} open ends, {summary['function_calls']:,} calls; "
+                f"lacks {', '.join(lacking) or 'no step of another seed'}",
             )
-            yield summary["stop_reason"] == "covered" and not open_ends, f"{smiles}, seed {seed}: {counts}; {names}"
 
 
 def reaction_ranks(data: Path, work: Path, *_: object) -> _Outcomes:
