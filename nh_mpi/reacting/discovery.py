@@ -28,7 +28,7 @@ _MOST_ROTAMERS = 12  # that are relaxed for one species
 _MOST_SADDLE_CONFORMERS = 8
 _CONFORMER_RANK, _FOR_A_BARRIER = 0.5, 1.2  # among the trials, and more for each eV: a low barrier matters most
 _CONFORMER_WINDOW, _CONFORMER_OVERSHOOT = 0.1, 1.5  # eV above the saddle; a higher conformer adds little to a rate
-_LOOSE = 0.05  # eV above a complex
+_LOOSE = 0.25  # eV above a complex
 _BAR = 20  # characters
 
 
@@ -141,7 +141,7 @@ class DiscoveryMaster(ReactionJob):
         return None
 
     def wants_saddle(self, attempt: Attempt) -> bool:
-        """Not one at which the molecules of a loose complex merely shift: it is so flat that it would be stored often."""
+        """Not one at which the molecules of a loose complex merely shift: so flat a one would be stored twice."""
         assert attempt.point is not None
         graph = BondGraph(self.elements, attempt.point["x"][0])
         if len(graph.molecules) == 1 or (species := self.chemistry.find(graph)) < 0:
