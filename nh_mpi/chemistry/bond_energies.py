@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nh_mpi.atoms.elements import Bond
+from nh_mpi.atoms.elements import Bond, pieces
 from nh_mpi.chemistry.graphs import BondGraph
 
 # By atomic number: the energies in eV of a σ bond and of a π bond between two such atoms, and the electronegativity
@@ -22,7 +22,15 @@ _TABLE = {
 }
 _OTHER = (1.8, 1.0, 2.2)
 _POLAR_PI = 0.8  # of what a σ bond gains from a difference in electronegativity
-_RING_STRAIN = 1.15  # eV, of three or four atoms
+_RING_STRAIN, _RESONANCE = 1.15, 1.5  # eV: of three or four atoms, and of benzene
+
+
+def _conjugated_rings(graph: BondGraph, pi_bonds: list[Bond]) -> int:
+    """Those in which every atom has a π bond, by Euler's formula. Fewer than six such atoms are not aromatic."""
+    if len(atoms := np.unique(pi_bonds)) < 6:
+        return 0
+    among = graph.adjacency[np.ix_(atoms, atoms)]
+    return int(among.sum()) // 2 - len(atoms) + len(set(pieces(among).tolist()))
 
 
 def bond_energy(graph: BondGraph, pi_bonds: list[Bond]) -> float:
@@ -35,4 +43,4 @@ def bond_energy(graph: BondGraph, pi_bonds: list[Bond]) -> float:
     energy += sum((pi[i] + pi[j]) / 2 + _POLAR_PI * polar[i, j] for i, j in pi_bonds)
     shared = np.triu(bonded @ bonded, 1)  # each pair's common neighbours
     small_rings = np.sum(shared * bonded) / 3 + np.sum(shared * (shared - 1)) / 4
-    return float(energy - _RING_STRAIN * small_rings)
+    return float(energy - _RING_STRAIN * small_rings + _RESONANCE * _conjugated_rings(graph, pi_bonds))

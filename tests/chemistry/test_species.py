@@ -141,7 +141,13 @@ def test_other_face_of_a_reacting_atom_is_its_other_hand():
 
 @pytest.mark.parametrize(
     ("before", "after", "heat"),
-    [("C=C.[H][H]", "CC", -1.41), ("C=CO", "CC=O", -0.43), ("CC=O", "C1CO1", 1.18), ("C.ClCl", "CCl.Cl", -1.03)],
+    [
+        ("C=C.[H][H]", "CC", -1.41),
+        ("C=CO", "CC=O", -0.43),
+        ("CC=O", "C1CO1", 1.18),
+        ("C.ClCl", "CCl.Cl", -1.03),
+        ("c1ccccc1.[H][H]", "C1=CC=CCC1", 0.24),
+    ],
 )
 def test_bond_energies_give_heats_of_reaction_roughly(before, after, heat):
     """In eV, from measured heats of formation."""
