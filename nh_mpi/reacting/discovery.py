@@ -28,7 +28,7 @@ _MOST_ROTAMERS = 12  # that are relaxed for one species
 _MOST_SADDLE_CONFORMERS = 8
 _CONFORMER_RANK, _FOR_A_BARRIER = 0.5, 1.2  # among the trials, and more for each eV: a low barrier matters most
 _CONFORMER_WINDOW, _CONFORMER_OVERSHOOT = 0.1, 1.5  # eV above the saddle; a higher conformer adds little to a rate
-_LOOSE = 0.25  # eV above a complex
+_LOOSE = 0.2  # eV/Å²; whole molecules shift against each other along softer modes than this
 _BAR = 20  # characters
 
 
@@ -144,9 +144,7 @@ class DiscoveryMaster(ReactionJob):
         """Not one at which the molecules of a loose complex merely shift: so flat a one would be stored twice."""
         assert attempt.point is not None
         graph = BondGraph(self.elements, attempt.point["x"][0])
-        if len(graph.molecules) == 1 or (species := self.chemistry.find(graph)) < 0:
-            return True
-        if attempt.point["energy"][0] > self.chemistry.lowest(species) + _LOOSE:
+        if len(graph.molecules) == 1 or attempt.hessian is None or np.linalg.eigvalsh(attempt.hessian)[0] < -_LOOSE:
             return True
         ends = [each.frames[-1] for each in attempt.sides if each and each.frames is not None]
         return any(BondGraph(self.elements, x).bonds != graph.bonds for x in ends)
