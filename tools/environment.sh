@@ -11,7 +11,7 @@ prepare() {
     fi
     echo "installing nh_mpi[$1] into $venv" >&2
     [ -x "$venv/bin/pip" ] || "$python" -m venv "$venv" >&2
-    (cd "$root" && "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --editable ".[$1]" >&2)
+    (cd "$root" && "$venv/bin/python" -m pip install --quiet --no-compile --disable-pip-version-check --editable ".[$1]" >&2)
     cp "$root/pyproject.toml" "$stamp"
   fi
   export PATH=$venv/bin:$PATH

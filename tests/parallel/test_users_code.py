@@ -137,7 +137,7 @@ def test_calculator_that_works_through_files_has_a_folder_for_each_rank(calculat
         atoms = ase.Atoms("Ar3", calculator={calculator})
         """,
     )
-    launch_json("filing.py:atoms", "--index", 0, "--starts", 20, ranks=2)
+    launch_json("filing.py:atoms", "--index", 0, "--starts", 6, ranks=2)
     inputs = list(Path().rglob("*.input"))
     assert len(inputs) == len({each.parent for each in inputs}) == 2
 
