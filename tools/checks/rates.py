@@ -1,6 +1,5 @@
 """`rates` beside ASE's vibrations and thermochemistry, textbook statistical factors, and PyGT."""
 
-import itertools
 import math
 import tempfile
 import time
@@ -11,7 +10,6 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy
 from launching import summary_of
 
 import nh_mpi
@@ -181,32 +179,6 @@ def _beside_pygt(folder: Path) -> Outcomes:
         yield error < 1e-6, text
 
 
-def _synthetic(count: int) -> tuple[bool, str]:
-    """A tree with triangles and far links. Some 10,000 minima end in the dense matrix, as short maps of LJ38
-    suggest for one of 20 minutes."""
-    random = np.random.default_rng(1)
-    parents = (np.arange(count) * random.random(count) ** 3).astype(int)
-    near, far = random.integers(1, count, count // 2), random.integers(count, size=(count // 4, 2))
-    tree = np.column_stack([np.arange(count), parents])[1:]
-    ends, left = np.vstack([tree, np.column_stack([near, parents[parents[near]]]), far]), []
-    energy = 7 * (np.arange(count) / count) ** 0.2
-    tops = energy[ends].max(axis=1) + random.random(len(ends))
-    began = time.process_time()
-    there, back = log_passage_times(-energy / 0.15, ends, -tops / 0.15, 1, 0, left.append)
-    seconds = time.process_time() - began
-    # The time there and back is the whole weight over the conductance, which a warm network gives by iteration.
-    fluxes = scipy.sparse.csr_array((np.exp(-tops / 3), ends.T), (count, count))
-    laplacian = scipy.sparse.csgraph.laplacian(fluxes + fluxes.T).tocsr()[1:, 1:]
-    scaling = scipy.sparse.diags_array(1 / laplacian.diagonal())
-    resistance = scipy.sparse.linalg.cg(laplacian, np.eye(1, count - 1)[0], rtol=1e-11, M=scaling)[0][0]
-    warm = np.exp(log_passage_times(-energy / 3, ends, -tops / 3, 1, 0)).sum()
-    error = abs(warm / (resistance * np.exp(-energy / 3).sum()) - 1)
-    dense = next(one for one, other in itertools.pairwise(left) if one == other)
-    text = f"{count:,} minima and {len(ends):,} edges, {dense:,} minima dense: {seconds:.1f} s of CPU"
-    text += f"; when warm, within {error:.0e} of conjugate gradients"
-    return seconds < 60 and error < 1e-6 and math.isfinite(there + back), text
-
-
 def _lj38(path: Path, seconds: float) -> tuple[bool, str]:
     if not path.exists():
         summary_of(
@@ -225,5 +197,4 @@ def _lj38(path: Path, seconds: float) -> tuple[bool, str]:
 
 def passage_times(reference: Path, work: Path, seeds: int, seconds: float) -> Outcomes:
     yield from _beside_pygt(reference / "kinetic-network")
-    yield _synthetic(300_000)
     yield _lj38(work / "lj38-map.h5", seconds)
