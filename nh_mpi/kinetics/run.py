@@ -26,6 +26,7 @@ from nh_mpi.parallel import signals
 from nh_mpi.parallel.checkpointer import Checkpointer
 from nh_mpi.parallel.pool import WorkerPool
 from nh_mpi.parallel.rows import GivenModel, RowQueue, model_of, require_model
+from nh_mpi.parallel.threads import idle_cores
 from nh_mpi.progress import Progress
 from nh_mpi.storage.layout import ProblemRecord
 from nh_mpi.storage.reader import ResultReader
@@ -160,7 +161,9 @@ class _Run:
             if reason := "interrupted" if signals.received() else checkpointer.stop_reason():
                 raise _Stopped(reason)
 
-        rates.passage = rows and constants.passage(*rows, show)
+        if rows:
+            with idle_cores():
+                rates.passage = constants.passage(*rows, show)
         return rates
 
 

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from threadpoolctl import threadpool_limits
 
 _OPENMP, _BLAS = "OMP_NUM_THREADS", ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_USERS_LIMIT = os.environ.get(_OPENMP)  # before `one_core` sets its own
+_MOST_THREADS = 16
 
 
 @contextlib.contextmanager
@@ -21,6 +23,13 @@ def one_core(wanted: bool) -> Iterator[bool]:
             yield True
     finally:
         os.environ.pop(_OPENMP, None)
+
+
+def idle_cores() -> contextlib.AbstractContextManager[object]:
+    """For large matrix products on the master, while the other ranks only wait."""
+    if _USERS_LIMIT or not hasattr(os, "sched_getaffinity"):
+        return contextlib.nullcontext()
+    return threadpool_limits(min(len(os.sched_getaffinity(0)), _MOST_THREADS), "blas")
 
 
 def limit_this_thread() -> None:
