@@ -51,7 +51,9 @@ def _top_of_geodesic(reactant: Atoms, product: Atoms, calculator: Counted) -> At
 
 def _top_of_band(reactant: Atoms, product: Atoms, calculator: Counted) -> Atoms:
     images = [_at(reactant, each.positions) for each in [reactant] * 6 + [product]]
-    band = NEB(images, climb=True, allow_shared_calculator=True, remove_rotation_and_translation=True)
+    band = NEB(
+        images, climb=True, method="improvedtangent", allow_shared_calculator=True, remove_rotation_and_translation=True
+    )
     band.interpolate("idpp")
     for each in images:
         each.calc = calculator

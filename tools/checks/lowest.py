@@ -19,7 +19,8 @@ def run(work: Path) -> Iterator[tuple[bool, str]]:
         if name not in ("lint", "bench", "check")
         for each in wanted
     ]
-    pins = [re.sub(r">=([\d.]+).*", r"==\1", each) for each in project["dependencies"] + extras if "nh_mpi" not in each]
+    latest = {each.partition(">=")[0]: each for each in project["dependencies"] + extras}  # an extra may ask for more
+    pins = [re.sub(r">=([\d.]+).*", r"==\1", each) for each in latest.values() if "nh_mpi" not in each]
     programs = work / "lowest" / "bin"
     subprocess.run([sys.executable, "-m", "venv", programs.parent], check=True)
     subprocess.run([programs / "pip", "install", "--quiet", "--only-binary", ":all:", *pins], check=True)
