@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from ase import Atoms, units
 from ase.build import molecule
-from ase.thermochemistry import HarmonicThermo
+from ase.thermochemistry import HarmonicThermo, IdealGasThermo
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
@@ -36,6 +36,30 @@ def test_the_harmonic_limit_is_that_of_the_oscillators_partition_function(expone
     quanta = frequencies * units.invcm
     expected = np.sum(quanta / 2 + kt * np.log(-np.expm1(-quanta / kt)))
     assert harmonic_limit(frequencies, 10**exponent).gibbs == pytest.approx(expected, rel=1e-5, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "geometry", "frequencies"),
+    [
+        (Atoms("Ar"), "monatomic", []),
+        (molecule("CO2"), "linear", [667, 667, 1333, 2349]),
+        (molecule("H2O"), "nonlinear", [1595, 3657, 3756]),
+    ],
+)
+@pytest.mark.parametrize(("temperature", "pressure"), [(20, 1e3), (298.15, 101325), (1500, 3e6)])
+def test_stiff_molecules_agree_with_ase(atoms, geometry, frequencies, temperature, pressure):
+    frequencies = np.array(frequencies, float)
+    judge = IdealGasThermo(frequencies * units.invcm, geometry, atoms=atoms, symmetrynumber=1, spin=0)
+    ours = ideal_gas(frequencies, atoms.get_masses(), atoms.positions, geometry == "linear", temperature, pressure)
+    assert ours.zero_point == pytest.approx(judge.get_ZPE_correction(), abs=1e-6)
+    assert ours.enthalpy == pytest.approx(judge.get_enthalpy(temperature, verbose=False), abs=1e-6)
+    assert ours.gibbs == pytest.approx(judge.get_gibbs_energy(temperature, pressure, verbose=False), abs=1e-4)
+
+
+def test_the_harmonic_limit_agrees_with_ase():
+    frequencies = np.array([15.0, 60.0, 300.0])
+    expected = HarmonicThermo(frequencies * units.invcm).get_helmholtz_energy(400, verbose=False)
+    assert harmonic_limit(frequencies, 400).gibbs == pytest.approx(expected, abs=1e-6)
 
 
 def test_a_soft_mode_has_the_entropy_of_a_free_rotor():

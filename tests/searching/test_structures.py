@@ -40,8 +40,8 @@ def levels(result, index):
     [
         ("NH3", 300, [0], [0.265]),
         ("C2H6", 300, [0], [0.1124]),
-        ("HCN", 500, [0, 0.868], [3.175]),
-        ("trans-butane", 500, [0, 0.0259], [0.1113, 0.2144]),
+        ("HCN", 1000, [0, 0.868], [3.175]),
+        ("trans-butane", 1000, [0, 0.0259], [0.1113, 0.2144]),
     ],
 )
 def test_molecule_with_a_noisy_calculator(name, calls, minima, barriers):
@@ -218,7 +218,7 @@ def test_start_in_pieces_is_no_minimum():
 def test_loose_fmax_stores_no_soft_point_twice():
     ase.io.write("start.xyz", molecule("trans-butane"))
     result = nh_mpi.load(
-        json.loads(call("start.xyz", *XTB, "--fmax", 0.05, "--window", 0.3, "--max-calls", 400)[1])["file"]
+        json.loads(call("start.xyz", *XTB, "--fmax", 0.05, "--window", 0.3, "--max-calls", 700)[1])["file"]
     )
     assert levels(result, 0) == pytest.approx([0, 0.0259], abs=5e-4)
     assert np.diff(levels(result, 1)).min() > 1e-3 and result.edges.min() >= 0

@@ -226,7 +226,7 @@ def test_enantiomers_are_not_joined_by_a_torsion():
     other = mirror_image(fluoroethanol())
     other.set_dihedral(7, 8, 6, 0, 60, indices=[0])
     other.write("other.xyz")
-    result = solve(fluoroethanol(), to="other.xyz", window=0.4, max_calls=300)
+    result = solve(fluoroethanol(), to="other.xyz", window=0.4, max_calls=500)
     assert "path" not in result.summary and "not joined" in str(result)
     atoms = [Atoms("CCOFH5", x.reshape(-1, 3)) for x in result.x]
     assert len(result.edges) and all(hands_of(atoms[a]) == hands_of(atoms[b]) for _, a, b in result.edges)

@@ -38,13 +38,13 @@ def split_into_parts(path, count):
             main["points"][name] = column[:-count]
 
 
-def test_a_thousand_parts_are_shown_and_resumed_with_few_open_files():
-    whole = solve(nh_mpi.lj(13), starts=None, stop_at=1100, out="run.h5")
-    split_into_parts("run.h5", 1000)
+def test_three_thousand_parts_are_shown_and_resumed_with_few_open_files():
+    whole = solve(nh_mpi.lj(13), starts=None, stop_at=3100, out="run.h5")
+    split_into_parts("run.h5", 3000)
     assert launch_json("show", "run.h5", preexec_fn=few_files)["distinct"] == len(whole)
     launch_json("lj", "N=13", "--out", "run.h5", "--stop-at", len(whole) + 10, preexec_fn=few_files)
     resumed = nh_mpi.load("run.h5")
-    assert np.array_equal(resumed.x[: len(whole)], whole.x) and resumed.hits[0] >= 10**6 + 1000
+    assert np.array_equal(resumed.x[: len(whole)], whole.x) and resumed.hits[0] >= 10**6 + 3000
     assert os.listdir() == ["run.h5"]
 
 
