@@ -75,8 +75,10 @@ def _conformers(surface: Surface, rows: tuple[int, int], graphs: list[BondGraph]
 
 def _copy_near(surface: Surface, x: Doubles, reference: Doubles) -> Doubles:
     """In a cell, the most exposed atoms tell which operation fits."""
+    if isinstance(surface.space, Cluster):
+        return nearest_copy(surface.space, x, reference)
     exposed = surface.exposed(reference[surface.moving], TELLING_ATOMS)[::3] // 3
-    return nearest_copy(surface.space, x, reference, None if isinstance(surface.space, Cluster) else exposed)
+    return nearest_copy(surface.space, x, reference, exposed)
 
 
 def _rearrangement(surface: Surface, rows: tuple[int, int], ends: list[Doubles]) -> Gap:
